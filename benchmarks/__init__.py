@@ -1,0 +1,1 @@
+"""Benchmarks of jaxrna beside its peers. Run them with `make bench`."""

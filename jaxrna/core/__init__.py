@@ -1,0 +1,1 @@
+"""The mathematics, free of optax transformations and solvers."""

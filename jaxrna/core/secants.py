@@ -1,0 +1,192 @@
+"""The secant window: recent changes s of the point and d of its residual r.
+
+The formulas below take the pairs as the columns of S and D, each divided by its ‖d‖.
+The buffers hold them unnormalised, so that a step can write its row before it knows
+any norm, and then gather all its inner products in one round.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrna.core import tree
+from jaxrna.core.tree import PyTree
+
+
+class SecantWindow(NamedTuple):
+    """The last accepted point, and a ring buffer of the pairs that led to it."""
+
+    point: PyTree
+    residual: PyTree
+    residual_norm: Array  # Infinite until a point is accepted.
+    point_rows: PyTree
+    residual_rows: PyTree
+    point_scales: Array  # These two turn the rows into columns of S and D.
+    residual_scales: Array
+    gram: Array  # DᴴD
+    projections: Array  # Dᴴr
+    lengths: Array  # The norms of the columns of S.
+    reach: Array  # The longest s accepted so far.
+    valid: Array
+    head: Array  # The row to write next.
+
+    @property
+    def started(self) -> Array:
+        """Whether any point has been accepted."""
+        return jnp.isfinite(self.residual_norm)
+
+    def point_sum(self, weights: Array) -> PyTree:
+        """S times `weights`."""
+        return tree.weighted_sum(weights * self.point_scales, self.point_rows)
+
+    def residual_sum(self, weights: Array) -> PyTree:
+        """D times `weights`."""
+        return tree.weighted_sum(weights * self.residual_scales, self.residual_rows)
+
+
+class Trial(NamedTuple):
+    """A new point and its pair, measured but not yet accepted."""
+
+    point: PyTree
+    residual: PyTree
+    residual_norm: Array
+    step: PyTree  # s
+    step_norm: Array
+    change: PyTree  # d / unit
+    unit: Array
+    change_norm: Array  # ‖d‖
+    gram_row: Array  # Dᴴd / ‖d‖
+    projection: Array  # dᴴr / ‖d‖
+
+
+def empty(params: PyTree, size: int) -> SecantWindow:
+    """A window with room for `size` pairs."""
+    dtype = tree.real_dtype(params)
+    return SecantWindow(
+        point=tree.zeros(params),
+        residual=tree.zeros(params),
+        residual_norm=jnp.full((), jnp.inf, dtype),
+        point_rows=tree.zeros(params, size),
+        residual_rows=tree.zeros(params, size),
+        point_scales=jnp.zeros(size, dtype),
+        residual_scales=jnp.zeros(size, dtype),
+        gram=jnp.zeros((size, size), dtype),
+        projections=jnp.zeros(size, dtype),
+        lengths=jnp.zeros(size, dtype),
+        reach=jnp.zeros((), dtype),
+        valid=jnp.zeros(size, bool),
+        head=jnp.zeros((), jnp.int32),
+    )
+
+
+def observe(
+    window: SecantWindow, point: PyTree, residual: PyTree, mixing: Array | None = None
+) -> tuple[SecantWindow, Trial]:
+    """Writes the pair that ends at `point` over the oldest row, and measures it.
+
+    With `mixing`, s is the change in `point - mixing * residual`. A method that needs
+    only that combination then reads one buffer where it would have read two.
+    """
+    point = optax.tree.cast_like(tree.as_inexact(point), window.point)
+    residual = optax.tree.cast_like(tree.as_inexact(residual), window.residual)
+    unit = lax.cond(
+        window.started & (window.residual_norm > 0),
+        lambda: window.residual_norm,
+        lambda: tree.nonzero(tree.max_abs(residual)),
+    )
+    step = optax.tree.sub(point, window.point)
+    change = optax.tree.sub(residual, window.residual)
+    if mixing is not None:
+        step = tree.combine((1, step), (-mixing, change))
+    step = tree.finite_or_zero(step)
+    change = tree.finite_or_zero(tree.combine((1 / unit, change)))
+    window = window._replace(
+        point_rows=tree.set_row(window.point_rows, window.head, step),
+        residual_rows=tree.set_row(window.residual_rows, window.head, change),
+    )
+
+    products = tree.inner(window.residual_rows, change)
+    products = jnp.broadcast_to(products, window.valid.shape)  # For an empty tree.
+    size = jnp.sqrt(products[window.head])
+    inverse = 1 / tree.nonzero(size)
+    return window, Trial(
+        point=point,
+        residual=residual,
+        residual_norm=tree.norm(residual, unit),
+        step=step,
+        step_norm=tree.norm(step, window.reach if mixing is None else unit),
+        change=change,
+        unit=unit,
+        change_norm=size * unit,
+        gram_row=products * window.residual_scales * inverse,
+        projection=tree.inner(change, residual) * inverse,
+    )
+
+
+def advance(
+    window: SecantWindow, trial: Trial, accept: Array, keep: ArrayLike = True
+) -> SecantWindow:
+    """Moves to the trial point if `accept`, and takes its pair in if also `keep`."""
+    moved = accept & window.started
+    inverse = 1 / trial.change_norm
+    length = trial.step_norm * inverse
+    keep = moved & keep & jnp.isfinite(length) & (inverse > 0)
+    new = jnp.arange(len(window.valid), dtype=jnp.int32) == window.head
+    valid = jnp.where(new, keep, window.valid)
+
+    def put(value: Array | float, vector: Array) -> Array:
+        return jnp.where(valid, jnp.where(new, value, vector), 0)
+
+    row = put(1.0, trial.gram_row)
+    # Dᴴr grows by Dᴴd. Taking Dᴴd as a difference instead would cancel when ‖d‖ ≪ ‖r‖.
+    projections = window.projections + jnp.where(moved, row * trial.change_norm, 0)
+    return window._replace(
+        point=optax.tree.where(accept, trial.point, window.point),
+        residual=optax.tree.where(accept, trial.residual, window.residual),
+        residual_norm=jnp.where(accept, trial.residual_norm, window.residual_norm),
+        point_scales=put(inverse, window.point_scales),
+        residual_scales=put(trial.unit * inverse, window.residual_scales),
+        gram=jnp.where(new, row[:, None], jnp.where(new[:, None], row, window.gram)),
+        projections=put(trial.projection, projections),
+        lengths=put(length, window.lengths),
+        reach=jnp.maximum(window.reach, jnp.where(moved, trial.step_norm, 0)),
+        valid=valid,
+        head=(window.head + keep.astype(jnp.int32)) % len(valid),
+    )
+
+
+def ages(window: SecantWindow) -> Array:
+    """For each row, how many pairs came after it."""
+    size = len(window.valid)
+    return (window.head - 1 - jnp.arange(size, dtype=jnp.int32)) % size
+
+
+def keep_newest(window: SecantWindow, number: ArrayLike) -> SecantWindow:
+    """Forgets all but the newest pairs. No buffer is touched."""
+    return window._replace(valid=window.valid & (ages(window) < number))
+
+
+def solve(window: SecantWindow, regularization: Array) -> Array:
+    """The θ that minimises ‖r - Dθ‖² + Σ λⱼθⱼ², or zeros if there is none."""
+    valid, dtype = window.valid, window.gram.dtype
+    # Below a few rounding errors, λ would not keep the factorisation from failing.
+    ridge = jnp.maximum(regularization, 4 * float(jnp.finfo(dtype).eps))
+    matrix = jnp.where(valid & valid[:, None], window.gram, 0)
+    matrix += jnp.diag(jnp.where(valid, ridge, 1))
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    rhs = jnp.where(valid, window.projections, 0)
+    return tree.finite_or_zero(jax.scipy.linalg.cho_solve((factor, True), rhs))
+
+
+def shortening(window: SecantWindow, lengths: Array, growth: float) -> Array:
+    """The factor that keeps a sum of vectors within `growth` times the longest step.
+
+    Undoing a huge step would lose the digits of the point it left. The root of the
+    summed squares of `lengths` stands in for the sum's norm, which would cost a pass.
+    """
+    ratio = jnp.linalg.norm(lengths / (growth * tree.nonzero(window.reach)))
+    return 1 / jnp.maximum(ratio, 1)

@@ -1,0 +1,40 @@
+"""A progress bar driven from inside a compiled loop."""
+
+import jax
+from jax import Array, lax
+from tqdm.auto import tqdm
+
+from jaxrna.core.staging import max_over_lanes
+
+_EVERY = 10
+
+
+class ProgressBar:
+    """Shows the slowest lane. One compiled solver opens a fresh bar at each call."""
+
+    def __init__(self) -> None:
+        self._bar: tqdm | None = None
+
+    def report(self, turn: Array, steps: Array, limit: Array, norm: Array) -> None:
+        """Draws the bar on every few turns of the loop."""
+        shown = [max_over_lanes(x) for x in (steps, limit, norm)]
+        lax.cond(
+            turn % _EVERY == 0,
+            lambda: jax.debug.callback(self._draw, *shown),
+            lambda: None,
+        )
+
+    def finish(self, steps: Array, limit: Array, norm: Array) -> None:
+        """Draws the bar for the last time."""
+        jax.debug.callback(self._close, *map(max_over_lanes, (steps, limit, norm)))
+
+    def _draw(self, steps: Array, limit: Array, norm: Array) -> tqdm:
+        if self._bar is None:
+            self._bar = tqdm(total=int(limit), desc="jaxrna", unit="step")
+        self._bar.set_postfix_str(f"residual {float(norm):.2e}", refresh=False)
+        self._bar.update(int(steps) - self._bar.n)
+        return self._bar
+
+    def _close(self, steps: Array, limit: Array, norm: Array) -> None:
+        self._draw(steps, limit, norm).close()
+        self._bar = None

@@ -1,0 +1,110 @@
+"""What a solver returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrna.core.tree import PyTree
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. Compare it with `Solution.status`, also inside `jit`."""
+
+    CONVERGED = 0
+    """The residual at the returned point passes the tolerance."""
+    MAX_STEPS = 1
+    """The steps ran out."""
+    STALLED = 2
+    """More steps would not help."""
+    NON_FINITE = 3
+    """The function gave NaN or infinity, and the method could not step around it."""
+
+
+_ADVICE = {
+    Status.MAX_STEPS: "Raise max_steps, or go on from x. If the residual is not "
+    "falling (see trace=True), there may be no solution, or the steps are too long.",
+    Status.STALLED: "Rounding may hide further progress: loosen rtol or atol, or use "
+    "float64. Else check that a solution exists and, for solve_linear, that the "
+    "operator is positive definite and within the bounds.",
+    Status.NON_FINITE: "Check that the function is finite at the start, and that the "
+    "method's steps are not too long.",
+}
+
+
+class Trace(NamedTuple):
+    """The course of a solve: entry 0 is the start, and entry k is step k.
+
+    Attributes:
+        residual_norm: NaN after the last step.
+        value: Likewise, and NaN throughout if there is no objective.
+        num_evals: Evaluations so far, padded with the last count.
+    """
+
+    residual_norm: Array
+    value: Array
+    num_evals: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Solution:
+    """The result of a solver, as a pytree. Print it to see what to try after a failure.
+
+    Attributes:
+        x: The solution or, after a failure, the best finite point seen.
+        value: The objective at `x`, from `minimize`.
+        dual: The dual point, from `primal_dual`.
+        aux: The function's second output at `x`, with `has_aux=True`.
+        residual_norm: The Euclidean norm of the residual at `x`.
+        num_evals: Every call of the function or operator.
+        num_steps: The steps taken.
+        status: A `Status`, as an integer array.
+        trace: A `Trace`, with `trace=True`.
+    """
+
+    x: PyTree
+    value: Array | None = None
+    dual: PyTree = None
+    aux: Any = None
+    residual_norm: Array
+    num_evals: Array
+    num_steps: Array
+    status: Array
+    trace: Trace | None = None
+
+    @property
+    def success(self) -> Array:
+        """Whether the residual at `x` passes the tolerance."""
+        return self.status == int(Status.CONVERGED)
+
+    def __repr__(self) -> str:
+        try:
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            tally = dict(zip(map(Status, codes), counts, strict=True))
+            lines = [
+                f"{name}: {_span(getattr(self, name))}"
+                for name in ("value", "residual_norm", "num_evals")
+                if getattr(self, name) is not None
+            ]
+        except (TypeError, ValueError):  # The leaves are tracers, shapes or the like.
+            return f"Solution({vars(self)})"
+        batched = np.ndim(self.status) > 0
+        title = ", ".join(f"{n} {s.name}" if batched else s.name for s, n in tally.items())
+        with np.printoptions(threshold=6, edgeitems=2, precision=6):
+            point = " ".join(str(jax.tree.map(_show, self.x)).replace("'", "").split())
+        lines.insert(0, f"x: {point if len(point) <= 72 else point[:69] + '...'}")
+        lines += [_ADVICE[status] for status in tally if status in _ADVICE]
+        return "\n  ".join([f"Solution: {title}", *lines])
+
+
+def _show(leaf: Array) -> str:
+    return str(leaf) if np.ndim(leaf) < 2 else f"{leaf.dtype}{list(leaf.shape)}"
+
+
+def _span(values: Array) -> str:
+    low, high = float(np.min(values)), float(np.max(values))
+    return f"{low:.6g}" if np.size(values) == 1 else f"{low:.6g} to {high:.6g}"

@@ -1,0 +1,1 @@
+"""The methods, each an optax transformation."""

@@ -1,0 +1,81 @@
+"""`anderson`: the secant window on the residuals of a fixed-point map."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrna.core import checks, secants, tree
+from jaxrna.core.secants import SecantWindow
+from jaxrna.core.tree import PyTree
+from jaxrna.transforms import safeguard
+from jaxrna.transforms.safeguard import Safeguard
+
+
+class AndersonState(NamedTuple):
+    """State of `anderson`."""
+
+    window: SecantWindow
+    guard: Safeguard
+
+    def estimate(self) -> tuple[PyTree, Array]:
+        """The last accepted point, and whether there is one."""
+        return self.window.point, self.window.started
+
+
+def anderson(
+    memory_size: int = 10,
+    *,
+    regularization: ArrayLike | None = None,
+    mixing: ArrayLike = 1.0,
+) -> optax.GradientTransformationExtraArgs:
+    """Accelerates the iteration x ← g(x), given x - g(x) in place of a gradient.
+
+    Use it for maps that are nobody's gradient step: EM, Sinkhorn, value iteration,
+    proximal and primal-dual methods. It seeks any fixed point, so on a gradient it may
+    find a saddle; there, use `rna` or `accelerate`.
+
+    A trial whose residual is NaN, or larger than the last ten, is undone by the next
+    update, which takes a plain step and extrapolates more cautiously for a while.
+    `eval_params` gives the last accepted point. As with `rna`, put it last in a chain,
+    and do not wrap it in `optax.apply_if_finite`.
+
+    Args:
+        memory_size: Pairs to keep, from 1 to 1024. Each costs two copies of the params.
+        regularization: Least ridge on the weights of the normalised pairs. Default 1e-5.
+        mixing: The plain step is x + mixing * (g(x) - x). Below 1 it damps the map.
+
+    Examples:
+        >>> method = jaxrna.anderson(5, mixing=0.8)
+        >>> print(f"{jaxrna.fixed_point(jnp.cos, 1.0, method=method).x:.3f}")
+        0.739
+    """
+    size = checks.memory_size(memory_size)
+    checks.nonnegative(regularization=regularization)
+    checks.nonzero(mixing=mixing)
+
+    def init(params: PyTree) -> AndersonState:
+        return AndersonState(secants.empty(params, size), safeguard.start(params))
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, AndersonState]:
+        del extra_args
+        checks.has_params(params)
+        beta = tree.as_real(mixing, tree.real_dtype(params))
+        window, trial = secants.observe(state.window, params, updates, beta)
+        # x - g(x) carries the rounding error of x, so growth below that means nothing.
+        slack = tree.eps(params) * tree.norm(window.point, trial.unit)
+        guard, window, theta = safeguard.review(
+            state.guard, window, trial, regularization, slack
+        )
+        updates = tree.combine(
+            (-beta * guard.damping, window.residual),
+            (-1, window.point_sum(theta)),
+            (jnp.where(window.started, 1, 0), optax.tree.sub(window.point, trial.point)),
+        )
+        return updates, AndersonState(window, guard)
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,95 @@
+"""Working with the state of other optimizers: around ours, and inside ours."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxrna.core import staging
+from jaxrna.core.tree import PyTree
+
+
+def eval_params(state: optax.OptState, params: PyTree) -> PyTree:
+    """The best estimate of the solution that an optimizer state knows of.
+
+    For `rna`, `accelerate` and `anderson` this is the last accepted point, since `params`
+    may be a trial. For `offline_rna` and `restarted_rna` it is the extrapolation of the
+    records so far, and for `adaptive_nesterov` the main iterate. The state may be inside
+    any chain or wrapper. Leaves for which it holds no estimate come back as they are.
+
+    Args:
+        state: The state of an optimizer.
+        params: Its current params.
+    """
+
+    def is_ours(node: Any) -> bool:
+        return isinstance(node, tuple) and hasattr(node, "estimate")
+
+    for found in filter(is_ours, jax.tree.leaves(state, is_leaf=is_ours)):
+        params = _overlay(*found.estimate(), params)
+    return params
+
+
+def _overlay(estimate: PyTree, known: Array, params: PyTree) -> PyTree:
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    def choose(new: Any, old: Any) -> Any:
+        if is_masked(new):
+            return old
+        return jnp.where(known, new.astype(jnp.result_type(old)), old)
+
+    if isinstance(estimate, Array) and not isinstance(params, Array):
+        estimate = ravel_pytree(params)[1](estimate.ravel())  # Under `optax.flatten`.
+    return jax.tree.map(choose, estimate, params, is_leaf=is_masked)
+
+
+def _fields(state: optax.OptState, name: str) -> list[Array]:
+    return [found for _, found in optax.tree.get_all_with_path(state, name)]
+
+
+def has_line_search(state: optax.OptState) -> bool:
+    """Whether the optimizer holds one of optax's line searches."""
+    return bool(_fields(state, "num_linesearch_steps"))
+
+
+def extra_evals(state: optax.OptState) -> Array:
+    """How often the last update itself called the user's function."""
+    counts = _fields(state, "num_linesearch_steps") + _fields(state, "num_extra_evals")
+    return sum((c.astype(jnp.int32) for c in counts), jnp.zeros((), jnp.int32))
+
+
+def wrap(inner: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    """Returns `inner`, made to accept extra arguments."""
+    if not (hasattr(inner, "init") and hasattr(inner, "update")):
+        raise TypeError(
+            f"Expected an optax optimizer such as optax.sgd(0.1), got {inner!r}. If that "
+            "is the function that makes one, call it."
+        )
+    return optax.with_extra_args_support(inner)
+
+
+def step_from(
+    inner: optax.GradientTransformationExtraArgs,
+    state: optax.OptState,
+    point: PyTree,
+    grads: PyTree,
+    extra_args: dict[str, Any],
+) -> tuple[PyTree, optax.OptState, Array]:
+    """One update of `inner` at a combined point. Returns also the evaluations it took.
+
+    The caller's `value` and `grad` belong to another point. That would mislead a line
+    search, so for one they are evaluated again.
+    """
+    value_fn: Callable[..., Array] | None = extra_args.get("value_fn")
+    refresh = value_fn is not None and has_line_search(state)
+    if value_fn is not None and refresh:
+        objective = staging.bind_named(value_fn, extra_args)
+        value, grad = jax.value_and_grad(objective)(point)
+        extra_args = {**extra_args, "value": value, "grad": grad}
+    updates, state = inner.update(grads, state, point, **extra_args)
+    return updates, state, jnp.asarray(refresh, jnp.int32)
