@@ -49,7 +49,10 @@ def nonzero(**settings: Any) -> None:
 def ordered(**pair: Any) -> None:
     """Raises if the first setting exceeds the second."""
     (low_name, low), (high_name, high) = pair.items()
-    if is_concrete(low, high) and np.any(np.real(low) > np.real(high)):
+    if not is_concrete(low, high):
+        return
+    ends = zip(jax.tree.leaves(low), jax.tree.leaves(high), strict=False)
+    if any(np.any(np.real(a) > np.real(b)) for a, b in ends):
         raise ValueError(
             f"{low_name} must not exceed {high_name}, got {low} > {high}. Swap them?"
         )
@@ -165,3 +168,25 @@ def real_scalar(value: Any) -> jax.Array:
             f"{array.shape}. Sum it, or take its real part."
         )
     return array
+
+
+def interval(lower: Any, upper: Any) -> None:
+    """Raises unless 0 ≤ lower ≤ upper and 0 < upper."""
+    ordered(lower=lower, upper=upper)
+    nonnegative(lower=lower)
+    positive(upper=upper)
+
+
+def bounds(pair: Any) -> tuple[Any, Any]:
+    """Returns valid bounds on a spectrum."""
+    try:
+        lower, upper = pair
+    except (TypeError, ValueError):
+        raise TypeError(f"bounds must be a pair (lower, upper), got {pair}.") from None
+    interval(lower, upper)
+    return lower, upper
+
+
+def signs(**settings: Any) -> None:
+    """Raises unless every entry is -1 or 1."""
+    _require(settings, lambda x: abs(x) == 1, "-1 or 1 (map 0 and 1 by 2 * y - 1)")

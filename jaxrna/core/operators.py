@@ -30,7 +30,7 @@ def as_function(operator: Operator, name: str = "operator") -> Linear:
         raise TypeError(f"{name} must be a matrix or a linear function, got {found}.")
 
     def apply(v: Any) -> jax.Array:
-        if jnp.shape(v)[:1] != shape[1:] if hasattr(v, "shape") else True:
+        if getattr(v, "shape", ())[:1] != shape[1:]:
             raise ValueError(
                 f"{name} has shape {shape}, so it needs one array with {shape[1]} rows, "
                 f"got {jax.tree.map(jnp.shape, v)}. For a pytree, pass a function."
@@ -47,10 +47,10 @@ def as_square(operator: Operator, name: str = "operator") -> Linear:
     return lambda v: checks.cast_like(f"{name}'s output", apply(v), "its input", v)
 
 
-def promoted(x: PyTree, apply: Linear) -> PyTree:
-    """`x` as floats, and complex in the leaves where `apply(x)` is."""
+def promoted(x: PyTree, operator: Operator) -> PyTree:
+    """`x` as floats, and complex in the leaves where its image is."""
     x = tree.as_inexact(x)
-    image = jax.eval_shape(apply, x)
+    image = jax.eval_shape(lambda v: as_function(operator)(v), x)
     checks.same_shapes("operator's output", image, "its input", x)
 
     def lift(leaf: jax.Array, out: jax.Array) -> jax.Array:

@@ -5,7 +5,7 @@ The buffers hold them unnormalised, so that a step can write its row before it k
 any norm, and then gather all its inner products in one round.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,14 +53,14 @@ class Trial(NamedTuple):
 
     point: PyTree
     residual: PyTree
+    unit: Array  # The new row of residuals holds d over this.
     residual_norm: Array
-    step: PyTree  # s
     step_norm: Array
-    change: PyTree  # d / unit
-    unit: Array
-    change_norm: Array  # ‖d‖
+    change_norm: Array
     gram_row: Array  # Dᴴd / ‖d‖
     projection: Array  # dᴴr / ‖d‖
+    curvature: Any  # sᴴd, for a gradient.
+    point_norm: Any  # For a map.
 
 
 def empty(params: PyTree, size: int) -> SecantWindow:
@@ -88,7 +88,7 @@ def observe(
 ) -> tuple[SecantWindow, Trial]:
     """Writes the pair that ends at `point` over the oldest row, and measures it.
 
-    With `mixing`, s is the change in `point - mixing * residual`. A method that needs
+    For a map, give `mixing`: then s is the change in `point - mixing * residual`. A method that needs
     only that combination then reads one buffer where it would have read two.
     """
     point = optax.tree.cast_like(tree.as_inexact(point), window.point)
@@ -109,21 +109,27 @@ def observe(
         residual_rows=tree.set_row(window.residual_rows, window.head, change),
     )
 
-    products = tree.inner(window.residual_rows, change)
-    products = jnp.broadcast_to(products, window.valid.shape)  # For an empty tree.
+    products = tree.row_inners(window.residual_rows, change, len(window.valid))
+    reach = tree.nonzero(window.reach) if mixing is None else unit
+    rr, ss, dr, extra = tree.inners(
+        tree.square(residual, unit),
+        tree.square(step, reach),
+        (change, residual),
+        (step, change) if mixing is None else tree.square(point, unit),
+    )
     size = jnp.sqrt(products[window.head])
     inverse = 1 / tree.nonzero(size)
     return window, Trial(
         point=point,
         residual=residual,
-        residual_norm=tree.norm(residual, unit),
-        step=step,
-        step_norm=tree.norm(step, window.reach if mixing is None else unit),
-        change=change,
         unit=unit,
-        change_norm=size * unit,
+        residual_norm=unit * jnp.sqrt(rr),
+        step_norm=reach * jnp.sqrt(ss),
+        change_norm=unit * size,
         gram_row=products * window.residual_scales * inverse,
-        projection=tree.inner(change, residual) * inverse,
+        projection=dr * inverse,
+        curvature=unit * extra if mixing is None else None,
+        point_norm=None if mixing is None else unit * jnp.sqrt(extra),
     )
 
 

@@ -5,6 +5,7 @@ overflow, and products that are exact about dtypes and shardings. A leaf keeps i
 dtype, but is multiplied and summed in float32 or better.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -15,6 +16,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike, DTypeLike
 
 PyTree = Any
+
+# From this size on, a leaf is bound by memory traffic, so we choose the form that moves
+# the fewest bytes. Below it, the form with the fewest kernels compiles and runs faster.
+_LARGE = 2**15
+_MAX_UNROLLED_ROWS = 32
 
 
 def as_inexact(tree: PyTree) -> PyTree:
@@ -99,23 +105,43 @@ def _contract(a: Array, b: Array, ndim: int) -> Array:
     )
 
 
-def inner(a: PyTree, b: PyTree, *, stacked: bool = False, real: bool = True) -> Array:
-    """The inner product over all leaves.
+def _total(parts: PyTree, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
+    """Adds up one result a leaf."""
+    cast = (lambda x: x) if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.real
+    leaves = [cast(x).astype(dtype) for x in jax.tree.leaves(parts)]
+    return functools.reduce(jnp.add, leaves) if leaves else jnp.zeros(shape, dtype)
 
-    Args:
-        a: A tree, or a stack of trees for one product a row.
-        b: A tree, or a stack if `stacked`, which gives a matrix of products.
-        stacked: Whether `b` is a stack.
-        real: Whether to keep the real part alone.
-    """
-    dtype = real_dtype(a)
 
-    def product(x: Array, y: Array) -> Array:
-        result = _contract(x, jnp.asarray(y), jnp.ndim(y) - stacked)
-        return result.real.astype(dtype) if real else result.astype(f"c{2 * dtype.itemsize}")
+def inners(*pairs: tuple[PyTree, PyTree]) -> Array:
+    """The real inner product of each pair of trees."""
+    firsts, seconds = zip(*pairs, strict=True)
 
-    products = jax.tree.leaves(jax.tree.map(product, a, b))
-    return sum(products[1:], products[0]) if products else jnp.zeros((), dtype)
+    def products(*leaves: Array) -> Array:
+        wide = [jnp.asarray(x, widen(leaves[0]).dtype) for x in leaves]
+        halves = zip(wide[: len(pairs)], wide[len(pairs) :], strict=True)
+        terms = [(a.conj() * b).real for a, b in halves]
+        if wide[0].size >= _LARGE:
+            return jnp.stack([term.sum() for term in terms])
+        return jnp.stack(terms).sum(range(1, wide[0].ndim + 1))
+
+    parts = jax.tree.map(products, *firsts, *seconds)
+    return _total(parts, real_dtype(firsts), (len(pairs),))
+
+
+def inner(a: PyTree, b: PyTree) -> Array:
+    """The real inner product over all leaves."""
+    return inners((a, b))[0]
+
+
+def row_inners(stack: PyTree, v: PyTree, rows: int) -> Array:
+    """The real inner product of `v` with each row of a stack."""
+    parts = jax.tree.map(lambda a, b: _contract(a, b, b.ndim), stack, v)
+    return _total(parts, real_dtype(stack), (rows,))
+
+
+def gram(stack: PyTree, dtype: DTypeLike) -> Array:
+    """The inner products between the rows of a stack; their real parts if `dtype` is."""
+    return _total(jax.tree.map(lambda a: _contract(a, a, a.ndim - 1), stack), dtype)
 
 
 def max_abs(tree: PyTree) -> Array:
@@ -125,14 +151,19 @@ def max_abs(tree: PyTree) -> Array:
     return jnp.stack([jnp.zeros((), dtype), *peaks]).max()
 
 
-def norm(tree: PyTree, scale: Array | None = None) -> Array:
+def square(tree: PyTree, scale: Array) -> tuple[PyTree, PyTree]:
+    """The pair whose inner product is ‖tree / scale‖²."""
+    unit = combine((1 / scale, jax.tree.map(widen, tree)))
+    return unit, unit
+
+
+def norm(tree: PyTree) -> Array:
     """The Euclidean norm, with no overflow or underflow in its square.
 
-    A `scale` within 1e15 of the answer, such as its last value, saves a pass.
+    This takes two passes. A loop saves one by scaling `square` with its last norm.
     """
-    scale = nonzero(max_abs(tree) if scale is None else scale)
-    unit = combine((1 / scale, jax.tree.map(widen, tree)))
-    return scale * jnp.sqrt(inner(unit, unit))
+    scale = nonzero(max_abs(tree))
+    return scale * jnp.sqrt(inner(*square(tree, scale)))
 
 
 def weighted_sum(weights: Array, stack: PyTree) -> PyTree:
@@ -140,7 +171,11 @@ def weighted_sum(weights: Array, stack: PyTree) -> PyTree:
 
     def leaf_sum(rows: Array) -> Array:
         rows = widen(rows)
-        return jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest")
+        w = weights.astype(rows.dtype)
+        if len(w) <= _MAX_UNROLLED_ROWS and rows.size >= _LARGE * len(w):
+            # Unlike a matrix product, this fuses with whatever is added to it.
+            return functools.reduce(jnp.add, (w[i] * rows[i] for i in range(len(w))))
+        return jnp.tensordot(w, rows, 1, precision="highest")
 
     return jax.tree.map(leaf_sum, stack)
 
@@ -165,3 +200,29 @@ def finite_or_zero(tree: PyTree) -> PyTree:
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which accelerators do not give by default."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def get_row(stack: PyTree, index: ArrayLike) -> PyTree:
+    """One row of a stack."""
+    return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, index, 0, False), stack)
+
+
+def offset(weights: Array, stack: PyTree, origin: PyTree) -> PyTree:
+    """How far the combination of rows lies from `origin`, if the weights sum to 1.
+
+    Subtracting first keeps large weights from magnifying the rounding in the rows.
+    """
+    shifted = jax.tree.map(lambda rows, x: widen(rows) - widen(x)[None], stack, origin)
+    return weighted_sum(weights, shifted)
+
+
+def spread(setting: PyTree, like: PyTree) -> PyTree:
+    """Gives each leaf of `like` its part of `setting`: one value for all, or a pytree."""
+    if isinstance(like, Array):
+        return jnp.asarray(setting)
+    return jax.tree.broadcast(setting, like)
+
+
+def multiply(factors: PyTree, tree: PyTree) -> PyTree:
+    """Multiplies entry by entry, in the dtypes of `tree`. See `spread` for `factors`."""
+    return jax.tree.map(lambda x, w: combine((w, x)), tree, spread(factors, tree))

@@ -93,7 +93,6 @@ class _Judge(NamedTuple):
     resolution: Array  # Where x - g(x) is rounded more coarsely, it proves nothing.
     ceiling: Array  # A flat spot above the starting value is no minimum.
     noise: Array  # A residual norm that may be all rounding.
-    unit: Array  # A guess at the size of x.
 
 
 def iterate(
@@ -160,8 +159,7 @@ def with_evals(
     return dataclasses.replace(solution, num_evals=total, trace=trace)
 
 
-def _measure(x: PyTree, evaluation: Evaluation, scale: Array | None) -> _Point:
-    norm = tree.norm(evaluation.residual, scale)
+def _measure(x: PyTree, evaluation: Evaluation, norm: Array) -> _Point:
     if evaluation.value is None:
         return _Point(x, evaluation.aux, norm, jnp.full_like(norm, jnp.nan), norm)
     value = tree.widen(evaluation.value)
@@ -181,7 +179,7 @@ def _start(
     problem: Problem, state: optax.OptState, x0: PyTree, limits: Limits, options: Options
 ) -> tuple[_Judge, _Loop]:
     evaluation = problem.evaluate(x0)
-    point = _measure(x0, evaluation, None)
+    point = _measure(x0, evaluation, tree.norm(evaluation.residual))
     norm, size, eps = point.norm, tree.norm(x0), tree.eps(x0)
     reference = norm if problem.reference is None else problem.reference
     tolerance = stopping.tolerance(limits, reference, x0)
@@ -194,7 +192,6 @@ def _start(
         resolution=jnp.maximum(jnp.maximum(tolerance, blur), loose),
         ceiling=point.value + eps**0.5 * abs(point.value),
         noise=100 * eps * reference,
-        unit=tree.nonzero(norm) if problem.is_fixed_point else jnp.ones_like(norm),
     )
 
     zero = jnp.zeros((), jnp.int32)
@@ -207,8 +204,8 @@ def _start(
         x=x0,
         evaluation=evaluation._replace(aux=None),
         state=state,
-        norm=norm,
-        size=size,
+        norm=tree.nonzero(norm),
+        size=tree.nonzero(jnp.where(size > 0, size, norm if problem.is_fixed_point else 1)),
         best=point,
         least_norm=norm,
         watch=Watch.start(norm, point.value),
@@ -235,9 +232,10 @@ def _step(
     x = tree.combine((1, loop.x), (1, updates))
     next_ = problem.evaluate_next
     evaluation = next_(x, state) if next_ else problem.evaluate(x)
-    point = _measure(x, evaluation, loop.norm)
-    eps, scale = tree.eps(x), jnp.where(loop.size > 0, loop.size, judge.unit)
-    size, length = tree.norm(x, scale), tree.norm(updates, scale).astype(scale.dtype)
+    scales = jnp.stack([loop.norm, loop.size, loop.size])
+    squares = map(tree.square, (evaluation.residual, x, updates), scales)
+    norm, size, length = scales * jnp.sqrt(tree.inners(*squares))
+    point, eps = _measure(x, evaluation, norm), tree.eps(x)
     finite = jnp.isfinite(point.norm) & jnp.isfinite(size)
 
     small = finite & (point.norm <= judge.tolerance)
@@ -277,7 +275,7 @@ def _step(
         evaluation=evaluation._replace(aux=None),
         state=state,
         norm=jnp.where(finite & (point.norm > 0), point.norm, loop.norm),
-        size=jnp.where(finite, size, loop.size),
+        size=jnp.where(finite & (size > 0), size, loop.size),
         best=optax.tree.where(running & (converged | better), point, loop.best),
         least_norm=jnp.fmin(loop.least_norm, point.norm),
         watch=watch,

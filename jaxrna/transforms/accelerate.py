@@ -33,7 +33,32 @@ def accelerate(
     *,
     regularization: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """DOC"""
+    """Speeds up any optimizer on deterministic, full-batch gradients.
+
+    It combines recent points into the one with the smallest predicted gradient, and lets
+    `inner` step from there with that gradient. It does so only downhill, and the next
+    update undoes a trial that seems to have raised the objective, so `params` may be a
+    trial; `eval_params` gives the last accepted point. It needs no `value=`.
+
+    On minibatch gradients it backs off and is about as good as `inner`; use `offline_rna`
+    there. Decoupled weight decay inside it, as in `optax.adamw`, does not work: the decay
+    moves the point that the gradients aim at. Put the decay into the loss, or chain
+    `optax.add_decayed_weights` before this. As with `rna`, put it last in a chain, and do
+    not wrap it in `optax.apply_if_finite`.
+
+    Args:
+        inner: Any optax optimizer. It gets all extra arguments; for a line search, `value`
+            and `grad` are evaluated again at the combined point.
+        memory_size: Pairs to keep, from 1 to 1024. Each costs two copies of the params.
+        regularization: Least ridge on the weights of the normalised pairs. Default 1e-5.
+
+    Examples:
+        >>> loss = lambda x: jnp.sum(jnp.array([0.01, 1.0]) * (x - 1) ** 2)
+        >>> method = jaxrna.accelerate(optax.sgd(0.1))
+        >>> solution = jaxrna.minimize(loss, jnp.zeros(2), method=method, max_steps=20)
+        >>> print(solution.success, solution.x.round(1))
+        True [1. 1.]
+    """
     optimizer = nesting.wrap(inner)
     size = checks.memory_size(memory_size)
     checks.nonnegative(regularization=regularization)
@@ -51,14 +76,20 @@ def accelerate(
     ) -> tuple[PyTree, AccelerateState]:
         checks.has_params(params)
         window, trial = secants.observe(state.window, params, updates)
-        slopes = tree.inner(window.point_rows, trial.residual)
+        slopes = tree.row_inners(window.point_rows, trial.residual, size)
         guard, window, theta = safeguard.review(
-            state.guard, window, trial, regularization
+            state.guard,
+            window,
+            trial,
+            regularization,
+            rise=slopes[window.head] - trial.curvature / 2,  # By the trapezoid rule.
+            # Noisy gradients grow half the time, which all but ends extrapolation.
+            doubtful=trial.residual_norm > window.residual_norm,
         )
         # Uphill, the nearest zero of the gradient is a saddle.
         downhill = jnp.sum(theta * slopes * window.point_scales) > 0
         theta = jnp.where(downhill, theta, 0)
-        guard = guard._replace(extrapolated=downhill)
+        guard = guard._replace(extrapolated=guard.extrapolated & downhill)
 
         back = optax.tree.sub(window.point, trial.point)
         jump = tree.combine(

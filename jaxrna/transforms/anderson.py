@@ -66,10 +66,13 @@ def anderson(
         checks.has_params(params)
         beta = tree.as_real(mixing, tree.real_dtype(params))
         window, trial = secants.observe(state.window, params, updates, beta)
-        # x - g(x) carries the rounding error of x, so growth below that means nothing.
-        slack = tree.eps(params) * tree.norm(window.point, trial.unit)
         guard, window, theta = safeguard.review(
-            state.guard, window, trial, regularization, slack
+            state.guard,
+            window,
+            trial,
+            regularization,
+            rise=trial.residual_norm - window.residual_norm,
+            slack=tree.eps(params) * trial.point_norm,  # The rounding in x - g(x).
         )
         updates = tree.combine(
             (-beta * guard.damping, window.residual),

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxrna.core import checks, secants, tree
 from jaxrna.core.secants import SecantWindow, Trial
 from jaxrna.core.tree import PyTree, matmul
+from jaxrna.transforms import safeguard
 
 _REGULARIZATION = 1e-6
 _STALENESS_PENALTY = 0.02  # A pair's λ grows by this times its asymmetry squared.
@@ -133,12 +134,10 @@ def _review(
 ) -> tuple[RNAState, Array, Array]:
     """Accepts or rejects the trial. Returns also the share of it to try if rejected."""
     window, trial = secants.observe(state.window, params, grads)
-    slopes = tree.inner(window.point_rows, trial.residual)
-    slopes = jnp.broadcast_to(slopes, state.slopes.shape)  # For an empty tree.
-    curvature = tree.inner(trial.step, trial.change) * trial.unit
-    slope = slopes[window.head] - curvature  # Along the step, at its start.
+    slopes = tree.row_inners(window.point_rows, trial.residual, len(window.valid))
+    slope = slopes[window.head] - trial.curvature  # Along the step, at its start.
 
-    rise = slope + curvature / 2  # The trapezoid rule, which is exact on a quadratic.
+    rise = slope + trial.curvature / 2  # The trapezoid rule: exact on a quadratic.
     objective, shortest = state.objective, 0.1
     if value is not None:
         objective = tree.as_real(value, rise.dtype)
@@ -154,21 +153,20 @@ def _review(
     shrink = jnp.clip(slope / (2 * (slope - rise)), shortest, 0.5)
     shrink = jnp.where(finite & jnp.isfinite(shrink), shrink, 0.1)
 
-    excesses = jnp.append(state.excesses[1:] - rise, jnp.zeros_like(rise))
     state = state._replace(
         objective=jnp.where(accept, objective, state.objective),
-        excesses=jnp.where(accept & window.started, excesses, state.excesses),
+        excesses=safeguard.remember(state.excesses, rise, accept & window.started),
         step_size=jnp.where(accept, 1, shrink) * state.step_size,
         window=window,
     )
-    return _absorb(state, trial, accept, slopes, curvature), accept, shrink
+    return _absorb(state, trial, accept, slopes), accept, shrink
 
 
 def _absorb(
-    state: RNAState, trial: Trial, accept: Array, slopes: Array, curvature: Array
+    state: RNAState, trial: Trial, accept: Array, slopes: Array
 ) -> RNAState:
     """Brings the window, SᴴD, Sᴴr and the step size up to date."""
-    convex = curvature > 0
+    convex = trial.curvature > 0
     window = secants.advance(state.window, trial, accept, convex)
     window = window._replace(valid=window.valid & (convex | ~accept))
     new = (secants.ages(window) == 0) & (window.head != state.window.head)
@@ -176,7 +174,7 @@ def _absorb(
 
     inverse = 1 / trial.change_norm
     slopes = jnp.where(accept, slopes * window.point_scales, state.slopes)
-    short_step = curvature * inverse * inverse
+    short_step = trial.curvature * inverse * inverse
     column = jnp.where(new, short_step, (slopes - state.slopes) * inverse)
     row = state.step_products * inverse
     curvatures = jnp.where(new[:, None], row, state.curvatures)

@@ -12,14 +12,15 @@ from jaxrna.core.tree import PyTree
 
 _REGULARIZATION = 1e-5
 _MAX_REGULARIZATION = 100.0
-_RECENT_NORMS = 10
+_RECENT_POINTS = 10
+_SLIGHT = 0.1
 _GROWTH = 100.0
 
 
 class Safeguard(NamedTuple):
     """The record of how extrapolation has fared."""
 
-    recent_norms: Array  # Of the residuals at the last accepted points.
+    excesses: Array  # See `remember`.
     regularization: Array  # Raised by failures; the setting is its floor.
     extrapolated: Array  # Whether the point on trial came from extrapolation.
     num_failures: Array  # In a row.
@@ -35,11 +36,17 @@ def start(params: PyTree) -> Safeguard:
     """A clean record."""
     dtype = tree.real_dtype(params)
     return Safeguard(
-        recent_norms=jnp.zeros(_RECENT_NORMS, dtype),
+        excesses=jnp.zeros(_RECENT_POINTS, dtype),
         regularization=jnp.zeros((), dtype),
         extrapolated=jnp.zeros((), bool),
         num_failures=jnp.zeros((), jnp.int32),
     )
+
+
+def remember(excesses: Array, rise: Array, moved: Array) -> Array:
+    """How far a measure lay above its present level at the last accepted points."""
+    shifted = jnp.append(excesses[1:] - rise, jnp.zeros_like(rise))
+    return jnp.where(moved, shifted, excesses)
 
 
 def review(
@@ -47,35 +54,45 @@ def review(
     window: SecantWindow,
     trial: Trial,
     setting: ArrayLike | None,
+    *,
+    rise: Array,
     slack: ArrayLike = 0.0,
+    doubtful: ArrayLike = False,
 ) -> tuple[Safeguard, SecantWindow, Array]:
     """Accepts or rejects the trial, and returns the weights θ for the next one.
 
-    A plain step is accepted if it is finite. An extrapolated one must also leave a
-    residual no larger than the recent ones, give or take `slack`.
+    A plain step is accepted if it is finite. An extrapolated one must also end no higher
+    than the recent points.
+
+    Args:
+        guard: The record so far.
+        window: The window that observed the trial.
+        trial: The new point.
+        setting: The user's regularization.
+        rise: How much higher the trial is than the last accepted point.
+        slack: How much of that may be rounding.
+        doubtful: Whether to grow more cautious even if the trial is accepted.
     """
-    norm = trial.residual_norm
-    grew = guard.extrapolated & (norm > guard.recent_norms.max() + slack)
-    accept = jnp.isfinite(norm) & ~grew
+    harmful = guard.extrapolated & (rise > guard.excesses.max() + slack)
+    accept = jnp.isfinite(trial.residual_norm) & ~harmful
+    excesses = remember(guard.excesses, rise, accept & window.started)
+
+    ridge, informed = guard.regularization, window.valid.any()
+    raised = jnp.clip(10 * ridge, _REGULARIZATION, _MAX_REGULARIZATION)
+    ridge = jnp.where(informed, ridge / 2, ridge)
+    ridge = jnp.where(~accept | (informed & doubtful), raised, ridge)
+    floor = _REGULARIZATION if setting is None else setting
+    ridge = jnp.maximum(ridge, tree.as_real(floor, ridge.dtype))
 
     # Restarting a full window beats sliding it, by three times on elliptic problems.
-    size = len(window.valid)
-    room = jnp.where(accept, jnp.where(window.valid.all(), 2, size), 0)
+    room = jnp.where(accept, jnp.where(window.valid.all(), 2, len(window.valid)), 0)
     window = secants.keep_newest(secants.advance(window, trial, accept), room)
-
-    floor = tree.as_real(_REGULARIZATION if setting is None else setting, norm.dtype)
-    ridge = guard.regularization
-    raised = jnp.clip(10 * ridge, _REGULARIZATION, _MAX_REGULARIZATION)
-    ridge = jnp.where(accept, jnp.where(guard.extrapolated, ridge / 2, ridge), raised)
-    ridge = jnp.maximum(ridge, floor)
-
     theta = secants.solve(window, ridge)
-    theta *= secants.shortening(window, theta * window.lengths, _GROWTH)
-    recent = jnp.append(guard.recent_norms[1:], norm)
-    guard = Safeguard(
-        recent_norms=jnp.where(accept, recent, guard.recent_norms),
+    lengths = theta * window.lengths
+    return Safeguard(
+        excesses=excesses,
         regularization=ridge,
-        extrapolated=window.valid.any(),
+        # A slight correction counts as none, so heavy caution wastes no step on undoing.
+        extrapolated=abs(lengths).sum() > _SLIGHT * trial.step_norm,
         num_failures=jnp.where(accept, 0, guard.num_failures + 1),
-    )
-    return guard, window, theta
+    ), window, theta * secants.shortening(window, lengths, _GROWTH)
