@@ -53,7 +53,8 @@ class _Leafwise:
             wide = tree.widen(x)
             t = tree.as_real(step, wide.real.dtype) * tree.as_real(weight, wide.real.dtype)
             settings = tuple(
-                jnp.asarray(s, wide.dtype if jnp.iscomplexobj(s) else t.dtype) for s in settings
+                jnp.asarray(s, wide.dtype if jnp.iscomplexobj(s) else t.dtype)
+                for s in settings
             )
             with jax.numpy_dtype_promotion("standard"):  # Real factors of complex leaves.
                 return self.rule(wide, t, *settings, *self.axis).astype(x.dtype)
@@ -63,7 +64,9 @@ class _Leafwise:
         return jax.tree.map(apply, v, *others)
 
 
-def _prox(rule: Callable[..., Array], weight: PyTree, *settings: PyTree, axis: Any = ()) -> Prox:
+def _prox(
+    rule: Callable[..., Array], weight: PyTree, *settings: PyTree, axis: Any = ()
+) -> Prox:
     checks.nonnegative(weight=weight)
     weight, *arrays = tree.as_inexact((weight, *settings))
     return _Leafwise(rule, weight, tuple(arrays), axis)
@@ -164,7 +167,9 @@ def _logistic(v: Array, t: Array, labels: Array) -> Array:
     log_t = jnp.log(t)
     a = log_t - m
     near = log_t - jnp.log(jnp.maximum(a, 1))
-    start = jnp.maximum(jnp.where(a > 1, near, m + jax.nn.softplus(jnp.minimum(a, 1)) / 2), 0)
+    start = jnp.maximum(
+        jnp.where(a > 1, near, m + jax.nn.softplus(jnp.minimum(a, 1)) / 2), 0
+    )
     u, *frozen = lax.stop_gradient((start, m, t))
     u = lax.fori_loop(0, _NEWTON_STEPS - 2, lambda _, u: newton(u, *frozen), u, unroll=True)
     u = newton(newton(u, m, t), m, t)  # Steps from the root carry its derivatives.
@@ -200,5 +205,3 @@ def conjugate(prox: Prox) -> Prox:
         return prox.prox
     is_leaf = jax.tree_util.all_leaves([prox])
     return _Conjugate(jax.tree_util.Partial(prox) if is_leaf else prox)
-
-

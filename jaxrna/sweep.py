@@ -82,7 +82,9 @@ class Sweep:
             is_solution = isinstance(node, Solution)
             return {**vars(node), "success": node.success} if is_solution else node
 
-        results = jax.tree.map(expose, self.results, is_leaf=lambda n: isinstance(n, Solution))
+        results = jax.tree.map(
+            expose, self.results, is_leaf=lambda n: isinstance(n, Solution)
+        )
         for path, leaf in jax.tree.leaves_with_path(results):
             if leaf.shape == self.shape and not _is_key(leaf):
                 name = jax.tree_util.keystr(path, simple=True, separator=".") or "result"
@@ -90,16 +92,32 @@ class Sweep:
         return table
 
     def __repr__(self) -> str:
-        if not all(isinstance(x, Array) and checks.is_concrete(x) for x in jax.tree.leaves(self.results)):
+        if not all(
+            isinstance(x, Array) and checks.is_concrete(x)
+            for x in jax.tree.leaves(self.results)
+        ):
             return f"Sweep(grid={self.grid}, results={self.results})"
         size = math.prod(self.shape)
         cells = [
-            [name, *(f"{x:.4g}" if isinstance(x, float) else str(x) for x in column[:_PRINTED_ROWS].tolist())]
+            [
+                name,
+                *(
+                    f"{x:.4g}" if isinstance(x, float) else str(x)
+                    for x in column[:_PRINTED_ROWS].tolist()
+                ),
+            ]
             for name, column in self.columns().items()
         ]
-        padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
-        axes = " x ".join(f"{n} {name}" for name, n in zip(self.grid, self.shape, strict=True))
-        lines = [f"Sweep of {axes}", *("  ".join(row) for row in zip(*padded, strict=True))]
+        padded = [
+            [cell.rjust(max(map(len, column))) for cell in column] for column in cells
+        ]
+        axes = " x ".join(
+            f"{n} {name}" for name, n in zip(self.grid, self.shape, strict=True)
+        )
+        lines = [
+            f"Sweep of {axes}",
+            *("  ".join(row) for row in zip(*padded, strict=True)),
+        ]
         if size > _PRINTED_ROWS:
             lines.append(f"... and {size - _PRINTED_ROWS} more; see columns()")
         return "\n".join(lines)
@@ -108,8 +126,13 @@ class Sweep:
 # JAX would sort a dict's keys, but their order is that of the results' axes.
 jax.tree_util.register_pytree_node(
     Sweep,
-    lambda runs: ((staging.hold(list(runs.grid.values())), runs.results), tuple(runs.grid)),
-    lambda names, parts: Sweep(dict(zip(names, staging.release(parts[0]), strict=True)), parts[1]),
+    lambda runs: (
+        (staging.hold(list(runs.grid.values())), runs.results),
+        tuple(runs.grid),
+    ),
+    lambda names, parts: Sweep(
+        dict(zip(names, staging.release(parts[0]), strict=True)), parts[1]
+    ),
 )
 
 
@@ -119,7 +142,11 @@ def _length(values: Any) -> int:
 
 
 def _take(values: Any, index: Any) -> Any:
-    return values[index] if isinstance(values, list) else jax.tree.map(lambda x: x[index], values)
+    return (
+        values[index]
+        if isinstance(values, list)
+        else jax.tree.map(lambda x: x[index], values)
+    )
 
 
 def _is_key(leaf: Any) -> bool:
@@ -130,7 +157,11 @@ def _labels(values: Any) -> np.ndarray:
     if isinstance(values, list):
         plain = all(np.isscalar(v) or v is None for v in values)
     else:
-        plain = isinstance(values, Array | np.ndarray) and values.ndim == 1 and not _is_key(values)
+        plain = (
+            isinstance(values, Array | np.ndarray)
+            and values.ndim == 1
+            and not _is_key(values)
+        )
     return np.asarray(values) if plain else np.arange(_length(values))
 
 
@@ -138,7 +169,9 @@ def _axis(name: str, values: Any, static: bool) -> Any:
     if isinstance(values, range) or type(values) in (list, tuple):
         values = list(values)
     elif any(jnp.shape(x) == () for x in jax.tree.leaves(values) or [0]):
-        raise TypeError(f"grid[{name!r}] must be a list or an array of values, got {values!r}.")
+        raise TypeError(
+            f"grid[{name!r}] must be a list or an array of values, got {values!r}."
+        )
     if not _length(values):
         raise ValueError(f"grid[{name!r}] is empty. Give it at least one value.")
     if static:
@@ -155,7 +188,9 @@ def _axis(name: str, values: Any, static: bool) -> Any:
 
 
 def _stack(*leaves: Any) -> Array:
-    return jnp.stack(leaves) if isinstance(leaves[0], Array) else jnp.asarray(np.array(leaves))
+    return (
+        jnp.stack(leaves) if isinstance(leaves[0], Array) else jnp.asarray(np.array(leaves))
+    )
 
 
 def sweep(
@@ -199,7 +234,9 @@ def sweep(
     args = checks.argument_tuple(args)
     static = (static,) if isinstance(static, str) else tuple(static)
     if not isinstance(grid, Mapping) or not grid:
-        raise ValueError(f"grid must be a dict with at least one axis, not empty; got {grid!r}.")
+        raise ValueError(
+            f"grid must be a dict with at least one axis, not empty; got {grid!r}."
+        )
     if unknown := set(static) - set(grid):
         raise ValueError(f"static names {sorted(unknown)}, but the axes are {list(grid)}.")
     axes = {name: _axis(name, values, name in static) for name, values in grid.items()}
@@ -231,7 +268,9 @@ def sweep(
                     bar.update(min(width, size - first))
 
     for part in parts[num_batches::num_batches]:
-        checks.same_shapes("fn's output", part, "that for the first static values", parts[0])
+        checks.same_shapes(
+            "fn's output", part, "that for the first static values", parts[0]
+        )
     order = tuple([*fixed, *traced].index(name) for name in axes)
     whole = (*map(len, fixed.values()), *shape)
     assemble = functools.partial(_assemble, len(settings), size, whole, order)
@@ -241,11 +280,15 @@ def sweep(
 def _replicated(tree: PyTree, mesh: Mesh) -> PyTree:
     """Copies the data to each device once, rather than once a batch."""
     sharding = NamedSharding(mesh, PartitionSpec())
-    return jax.tree.map(lambda x: jax.device_put(x, sharding) if checks.is_concrete(x) else x, tree)
+    return jax.tree.map(
+        lambda x: jax.device_put(x, sharding) if checks.is_concrete(x) else x, tree
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
-def _run_batch(call: PyTree, shared: PyTree, first: Array, width: int, mesh: Mesh) -> PyTree:
+def _run_batch(
+    call: PyTree, shared: PyTree, first: Array, width: int, mesh: Mesh
+) -> PyTree:
     def run_point(index: Array, call: PyTree, shared: PyTree) -> PyTree:
         (fn, names, fixed), (args, axes) = staging.release((call, shared))
         point = {}
@@ -266,7 +309,11 @@ def _run_batch(call: PyTree, shared: PyTree, first: Array, width: int, mesh: Mes
 
 
 def _assemble(
-    num_settings: int, size: int, shape: tuple[int, ...], order: tuple[int, ...], *batches: Array
+    num_settings: int,
+    size: int,
+    shape: tuple[int, ...],
+    order: tuple[int, ...],
+    *batches: Array,
 ) -> Array:
     """Joins the batches of one leaf, drops the padding, and puts the axes in order."""
     joined = jnp.concatenate(batches)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from jaxrna.core.tree import PyTree, as_inexact
 
@@ -15,7 +16,7 @@ MAX_MEMORY_SIZE = 1024
 
 def is_concrete(*values: Any) -> bool:
     """Whether no leaf is a tracer."""
-    return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(values))
+    return not any(isinstance(x, Tracer) for x in jax.tree.leaves(values))
 
 
 def _require(
@@ -27,7 +28,7 @@ def _require(
         for leaf in map(np.asarray, jax.tree.leaves(value)):
             if leaf.dtype.kind in "OSU":
                 raise TypeError(f"{name} must be a number, got {value!r}.")
-            if not np.all(holds(leaf.real)):
+            if not np.all(holds(np.real(leaf))):
                 raise ValueError(f"{name} must be {wanted}, got {value}.")
 
 
@@ -190,3 +191,12 @@ def bounds(pair: Any) -> tuple[Any, Any]:
 def signs(**settings: Any) -> None:
     """Raises unless every entry is -1 or 1."""
     _require(settings, lambda x: abs(x) == 1, "-1 or 1 (map 0 and 1 by 2 * y - 1)")
+
+
+def matrix(name: str, value: Any, *, square: bool = True) -> jax.Array:
+    """Returns a dense matrix of floats."""
+    array = as_inexact(jnp.asarray(value))
+    if array.ndim != 2 or (square and array.shape[0] != array.shape[1]):
+        kind = "a square matrix" if square else "a matrix"
+        raise ValueError(f"{name} must be {kind}, got shape {array.shape}.")
+    return array

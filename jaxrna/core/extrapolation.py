@@ -22,7 +22,9 @@ def _residuals(history: History) -> PyTree:
             f"history must be a History, got {type(history).__name__}. For a list of "
             "iterates, pass History.from_iterates(iterates)."
         )
-    return tree.combine((1, jax.tree.map(tree.widen, history.outputs)), (-1, history.inputs))
+    return tree.combine(
+        (1, jax.tree.map(tree.widen, history.outputs)), (-1, history.inputs)
+    )
 
 
 @jax.jit
@@ -160,7 +162,11 @@ def extrapolate_best(
 
 @staging.compiled
 def _best(
-    history: History, args: tuple[Any, ...], grid: Array, *, objective: Callable[..., Any]
+    history: History,
+    args: tuple[Any, ...],
+    grid: Array,
+    *,
+    objective: Callable[..., Any],
 ) -> PyTree:
     path = _path(history)
     last = jax.tree.map(lambda x: x[-1], history.outputs)
@@ -184,7 +190,11 @@ def _best(
         def falling(state: tuple[Array, Array, Array]) -> Array:
             return (state[2] < state[1]) & (state[0] < 2.0**_MAX_DOUBLINGS)
 
-        start = jnp.full((), 0.5, "float32"), jnp.full_like(scores[0], jnp.inf), scores.min()
+        start = (
+            jnp.full((), 0.5, "float32"),
+            jnp.full_like(scores[0], jnp.inf),
+            scores.min(),
+        )
         length, value, _ = lax.while_loop(falling, double, start)
         return winner, length, value < score(last)
 

@@ -125,7 +125,8 @@ def _check_combination(matrix: Any, num_steps: int, momentum: Any) -> None:
             f"combination must be square, of size at least {num_steps}, got {shape}."
         )
     if checks.is_concrete(matrix) and (
-        np.tril(matrix, -1).any() or not np.allclose(np.asarray(matrix).sum(0), 1, atol=1e-4)
+        np.tril(matrix, -1).any()
+        or not np.allclose(np.asarray(matrix).sum(0), 1, atol=1e-4)
     ):
         raise ValueError(
             "combination must be upper triangular, with columns that sum to 1, so that "
@@ -156,7 +157,7 @@ def _record(
     def advance(_: Array, run: _Run) -> _Run:
         x = checks.cast_like("step's output", step(run.y, *args), "x0", x0)
         if combination is None:
-            beta = momentum(run.k) if callable(momentum) else momentum
+            beta: Any = momentum(run.k) if callable(momentum) else momentum
             y = tree.combine((1, x), (beta, optax.tree.sub(x, run.x)))
             return _Run(run.k + 1, y, x, None)
         past = tree.set_row(run.past, run.k + 1, x)
@@ -164,7 +165,9 @@ def _record(
         return _Run(run.k + 1, y, x, past)
 
     def pair(run: _Run, _: None) -> tuple[_Run, tuple[PyTree, PyTree]]:
-        after = advance(run.k, run) if stride == 1 else lax.fori_loop(0, stride, advance, run)
+        after = (
+            advance(run.k, run) if stride == 1 else lax.fori_loop(0, stride, advance, run)
+        )
         return after, (run.y, after.x)
 
     past = None

@@ -35,7 +35,10 @@ def as_function(operator: Operator, name: str = "operator") -> Linear:
                 f"{name} has shape {shape}, so it needs one array with {shape[1]} rows, "
                 f"got {jax.tree.map(jnp.shape, v)}. For a pytree, pass a function."
             )
-        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return operator @ v
 
     return apply

@@ -9,7 +9,7 @@ from jaxrna.core import checks, tree
 
 def _split(degree: ArrayLike, z: ArrayLike) -> tuple[Array, Array]:
     """T_k(z) as (φ, m) with T_k(z) = exp(kφ) m, where |m| ≤ 1 and φ is real."""
-    z = tree.as_inexact(z)
+    z = jnp.asarray(tree.as_inexact(z))
     k = jnp.asarray(degree).astype(z.real.dtype)
     left = z.real < 0
     w = jnp.where(left, -z, z)  # T_k is even or odd, and arccosh is accurate near +1.

@@ -88,8 +88,8 @@ def observe(
 ) -> tuple[SecantWindow, Trial]:
     """Writes the pair that ends at `point` over the oldest row, and measures it.
 
-    For a map, give `mixing`: then s is the change in `point - mixing * residual`. A method that needs
-    only that combination then reads one buffer where it would have read two.
+    For a map, give `mixing`. Then s is the change in `point - mixing * residual`, the only
+    combination that Anderson's method needs, so it reads one buffer and not two.
     """
     point = optax.tree.cast_like(tree.as_inexact(point), window.point)
     residual = optax.tree.cast_like(tree.as_inexact(residual), window.residual)

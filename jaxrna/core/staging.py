@@ -60,17 +60,16 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     while those in keyword arguments are static, as is everything else.
     """
 
-    @jax.jit
-    @functools.wraps(function)
     def run(*held: PyTree) -> T:
         args, kwargs = release(held)
         return function(*args, **kwargs)
 
-    del run.__wrapped__  # Its signature is not that of `function`.
+    run.__name__ = function.__name__  # For profiles.
+    jitted = jax.jit(run)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> T:
-        return run(hold(args, trace_numbers=True), hold(kwargs))
+        return jitted(hold(args, trace_numbers=True), hold(kwargs))
 
     return call
 

@@ -56,7 +56,9 @@ def factorise(gram: Array, root: Array, noise: float, count: ArrayLike) -> Ridge
     index, count = jnp.arange(size, dtype=jnp.int32), jnp.asarray(count, jnp.int32)
     mean = (index < count).astype(dtype) / jnp.maximum(count, 1).astype(dtype)
     k = np.arange(size)  # Helmert's column k compares entry k with those before it.
-    helmert = (np.triu(np.ones((size, size)), 1) - np.diag(k)) / np.sqrt(k * k + k + (k == 0))
+    helmert = (np.triu(np.ones((size, size)), 1) - np.diag(k)) / np.sqrt(
+        k * k + k + (k == 0)
+    )
     basis = jnp.where(index < count, jnp.asarray(helmert, dtype), 0)
 
     norm = tree.nonzero(jnp.linalg.eigvalsh(gram)[-1]).astype(dtype)

@@ -46,7 +46,9 @@ def adaptive_chebyshev(
         dtype, zero = tree.real_dtype(params), jnp.zeros((), jnp.int32)
         lower, upper = (tree.as_real(end, dtype) for end in bounds or (0, 0))
         inf = jnp.full((), jnp.inf, dtype)
-        return _State(lower, upper, zero, tree.zeros(params), inf, inf, inf, zero, zero, zero)
+        return _State(
+            lower, upper, zero, tree.zeros(params), inf, inf, inf, zero, zero, zero
+        )
 
     def cycle(state: _State, residual: PyTree, length: Array) -> tuple[PyTree, _State]:
         def turn(k: Array, direction: PyTree, r: PyTree) -> PyTree:
@@ -90,7 +92,9 @@ def adaptive_chebyshev(
         aim = extra_args["tolerance"] / tree.norm(updates)
         state, troubled = _review(state, norm, adapt=bounds is None)
         if bounds is not None:
-            state = state._replace(num_strikes=jnp.where(troubled, _MAX_STRIKES, state.num_strikes))
+            state = state._replace(
+                num_strikes=jnp.where(troubled, _MAX_STRIKES, state.num_strikes)
+            )
         given_up = state.num_strikes >= _MAX_STRIKES
 
         longest = jnp.minimum(extra_args["steps_left"], jnp.where(given_up, 1, max_cycle))

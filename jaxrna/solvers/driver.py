@@ -23,7 +23,7 @@ class Evaluation(NamedTuple):
     """One call of the user's function."""
 
     residual: PyTree
-    value: Array | None = None
+    value: Any = None
     aux: Any = None
 
 
@@ -102,7 +102,7 @@ def iterate(
     limits: Limits,
     options: Options = Options(),  # noqa: B008
 ) -> tuple[Solution, Array]:
-    """Runs `method` on `problem`. Returns the solution, and the tolerance it was held to."""
+    """Runs `method` on `problem`. Returns also the tolerance that it was held to."""
     optimizer = nesting.wrap(method)
     max_steps = jnp.asarray(limits.max_steps, jnp.int32)
     bar = ProgressBar() if options.progress else None
@@ -176,7 +176,11 @@ def _status(*cases: tuple[Array, Status]) -> Array:
 
 
 def _start(
-    problem: Problem, state: optax.OptState, x0: PyTree, limits: Limits, options: Options
+    problem: Problem,
+    state: optax.OptState,
+    x0: PyTree,
+    limits: Limits,
+    options: Options,
 ) -> tuple[_Judge, _Loop]:
     evaluation = problem.evaluate(x0)
     point = _measure(x0, evaluation, tree.norm(evaluation.residual))
@@ -198,8 +202,12 @@ def _start(
     trace = None
     if length := options.trace_length:
         first = Trace(norm, point.value, zero + 1)
-        blank = (jnp.full(length, jnp.nan, x.dtype) for x in first[:2])
-        trace = tree.set_row(Trace(*blank, jnp.zeros(length, jnp.int32)), 0, first)
+        blank = Trace(
+            jnp.full_like(norm, jnp.nan, shape=length),
+            jnp.full_like(point.value, jnp.nan, shape=length),
+            jnp.zeros(length, jnp.int32),
+        )
+        trace = tree.set_row(blank, 0, first)
     return judge, _Loop(
         x=x0,
         evaluation=evaluation._replace(aux=None),
@@ -268,8 +276,8 @@ def _step(
     )
     trace = loop.trace
     if trace is not None:
-        entry = (jnp.where(running, v, jnp.nan) for v in (point.norm, point.value))
-        trace = tree.set_row(trace, loop.turn + 1, Trace(*entry, num_evals))
+        norm, value = (jnp.where(running, v, jnp.nan) for v in (point.norm, point.value))
+        trace = tree.set_row(trace, loop.turn + 1, Trace(norm, value, num_evals))
     return _Loop(
         x=x,
         evaluation=evaluation._replace(aux=None),

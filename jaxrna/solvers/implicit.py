@@ -107,7 +107,9 @@ def differentiable(
 
 
 def _known_root(
-    equations: Callable[[PyTree], PyTree], root: PyTree, tangent_solve: Callable[..., Any]
+    equations: Callable[[PyTree], PyTree],
+    root: PyTree,
+    tangent_solve: Callable[..., Any],
 ) -> PyTree:
     return lax.custom_root(equations, root, lambda _, known: known, tangent_solve)
 

@@ -121,11 +121,16 @@ class _Side(NamedTuple):
     def descend(self, point: PyTree, other: PyTree, ratio: ArrayLike = 1) -> PyTree:
         step = jax.tree.map(lambda s: s * ratio, self.step)
         moved = tree.combine((1, point), (-1, tree.multiply(step, self.push(other))))
-        return checks.cast_like("The prox's output", self.prox(moved, step), "its input", point)
+        return checks.cast_like(
+            "The prox's output", self.prox(moved, step), "its input", point
+        )
 
 
 def _iteration(
-    sides: tuple[_Side, _Side], pair: Pair, theta: Array, ratios: tuple[Any, Any] = (1, 1)
+    sides: tuple[_Side, _Side],
+    pair: Pair,
+    theta: Array,
+    ratios: tuple[Any, Any] = (1, 1),
 ) -> Pair:
     first = sides[0].descend(pair[0], pair[1], ratios[0])
     ahead = tree.combine((1, first), (theta, optax.tree.sub(first, pair[0])))
@@ -185,15 +190,19 @@ def _with_changing_steps(
         ratio = jnp.where(restart, 1, ratio * theta)
         return tree.multiply(ratios[order], updates), (ratio, k)
 
-    tracker = optax.GradientTransformation(lambda _: (one, jnp.int32(0)), update)
+    tracker = optax.GradientTransformation(lambda params: (one, jnp.int32(0)), update)
     problem = Problem(
-        evaluate, evaluate_next=lambda z, state: evaluate(z, state[0][0]), is_fixed_point=True
+        evaluate,
+        evaluate_next=lambda z, state: evaluate(z, state[0][0]),
+        is_fixed_point=True,
     )
     return problem, optax.chain(tracker, method)
 
 
-def _polished(split: _Splitting, found: Solution, tolerance: Array) -> tuple[Solution, Pair]:
-    """Takes one more plain step, since only an output of the proxes is sparse or feasible."""
+def _polished(
+    split: _Splitting, found: Solution, tolerance: Array
+) -> tuple[Solution, Pair]:
+    """Takes one more plain step, since only a prox's output is sparse or feasible."""
     pair = split.unscaled(found.x)
     after = _iteration(split.sides, pair, split.theta)
     norm = tree.norm(split.residual(after))
@@ -236,7 +245,9 @@ def _primal_dual(
         run = Problem(split.evaluate, is_fixed_point=True), optimizer
         if changing:
             run = _with_changing_steps(split, moduli, optimizer)
-        return _polished(split, *driver.iterate(*run, split.scaled((x0, y0)), limits, options))
+        return _polished(
+            split, *driver.iterate(*run, split.scaled((x0, y0)), limits, options)
+        )
 
     found, pair = staging.detached(solve)
     found = implicit.differentiable(found, split.evaluate, implicit.solve_general, limits)

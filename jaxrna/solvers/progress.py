@@ -26,15 +26,13 @@ class ProgressBar:
 
     def finish(self, steps: Array, limit: Array, norm: Array) -> None:
         """Draws the bar for the last time."""
-        jax.debug.callback(self._close, *map(max_over_lanes, (steps, limit, norm)))
+        jax.debug.callback(self._draw, *map(max_over_lanes, (steps, limit, norm)), True)
 
-    def _draw(self, steps: Array, limit: Array, norm: Array) -> tqdm:
+    def _draw(self, steps: Array, limit: Array, norm: Array, last: bool = False) -> None:
         if self._bar is None:
             self._bar = tqdm(total=int(limit), desc="jaxrna", unit="step")
         self._bar.set_postfix_str(f"residual {float(norm):.2e}", refresh=False)
         self._bar.update(int(steps) - self._bar.n)
-        return self._bar
-
-    def _close(self, steps: Array, limit: Array, norm: Array) -> None:
-        self._draw(steps, limit, norm).close()
-        self._bar = None
+        if last:
+            self._bar.close()
+            self._bar = None

@@ -87,7 +87,9 @@ def _solve_linear(
         (lambda v: v) if preconditioner is None else preconditioner, "preconditioner"
     )
 
-    def run(apply: Linear, b: PyTree, x0: PyTree, limits: Limits, options: Options) -> Solution:
+    def run(
+        apply: Linear, b: PyTree, x0: PyTree, limits: Limits, options: Options
+    ) -> Solution:
         size = tree.norm(b)
         tolerance = stopping.tolerance(limits, size, b)
         problem = Problem(

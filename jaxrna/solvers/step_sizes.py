@@ -42,7 +42,9 @@ def _squared_norm(apply: Linear, x: PyTree, sigma: PyTree, tau: PyTree) -> lancz
         return tree.multiply(roots(sigma), apply(tree.multiply(roots(tau), v)))
 
     back = operators.adjoint(scaled, x)
-    return lanczos.lanczos(lambda v: back(scaled(v)), lanczos.random_like(x), _LANCZOS_STEPS)
+    return lanczos.lanczos(
+        lambda v: back(scaled(v)), lanczos.random_like(x), _LANCZOS_STEPS
+    )
 
 
 @staging.compiled

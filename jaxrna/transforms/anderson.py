@@ -77,7 +77,10 @@ def anderson(
         updates = tree.combine(
             (-beta * guard.damping, window.residual),
             (-1, window.point_sum(theta)),
-            (jnp.where(window.started, 1, 0), optax.tree.sub(window.point, trial.point)),
+            (
+                jnp.where(window.started, 1, 0),
+                optax.tree.sub(window.point, trial.point),
+            ),
         )
         return updates, AndersonState(window, guard)
 

@@ -30,7 +30,8 @@ def eval_params(state: optax.OptState, params: PyTree) -> PyTree:
         return isinstance(node, tuple) and hasattr(node, "estimate")
 
     for found in filter(is_ours, jax.tree.leaves(state, is_leaf=is_ours)):
-        params = _overlay(*found.estimate(), params)
+        estimate, known = found.estimate()
+        params = _overlay(estimate, known, params)
     return params
 
 

@@ -20,7 +20,7 @@ class PublishedRNAState(NamedTuple):
     """State of `online_rna`, `restarted_rna` and `offline_rna`."""
 
     num_updates: Array
-    sums: tuple[PyTree, PyTree] | None  # Of params and gradients since the last record.
+    sums: PyTree  # Of params and of gradients since the last record, if `every` > 1.
     records: Records
     weights: Array  # All zero if the params are the better estimate.
     inner_state: optax.OptState
@@ -173,13 +173,20 @@ def _published(
         jumps = recorded & (kept.num_written >= jump_at)
 
         def combined(_: PyTree) -> PyTree:
-            pair = tree.offset(c, kept.point_rows, params), tree.weighted_sum(c, kept.gradient_rows)
+            pair = (
+                tree.offset(c, kept.point_rows, params),
+                tree.weighted_sum(c, kept.gradient_rows),
+            )
             return optax.tree.cast_like(pair, (params, params))
 
         still = optax.tree.zeros_like(params), tree.finite_or_zero(updates)
         jump, grads = _when(jumps, combined, optax.tree.cast_like(still, (params, params)))
         step, inner_state, evals = nesting.step_from(
-            optimizer, state.inner_state, optax.tree.add(params, jump), grads, extra_args
+            optimizer,
+            state.inner_state,
+            optax.tree.add(params, jump),
+            grads,
+            extra_args,
         )
         if jump_at > 1:
             kept = kept._replace(num_written=jnp.where(jumps, 0, kept.num_written))

@@ -142,7 +142,9 @@ def _review(
     if value is not None:
         objective = tree.as_real(value, rise.dtype)
         measured = objective - state.objective
-        shortest = jnp.where(abs(measured - rise) < 0.01 * rise, 0, jnp.full_like(rise, 0.1))
+        shortest = jnp.where(
+            abs(measured - rise) < 0.01 * rise, 0, jnp.full_like(rise, 0.1)
+        )
         # Near a minimum the values agree to rounding, and the gradients know better.
         blurred = abs(measured) <= 8 * tree.eps(value) * abs(state.objective)
         rise = jnp.where(blurred, rise, measured)
@@ -162,9 +164,7 @@ def _review(
     return _absorb(state, trial, accept, slopes), accept, shrink
 
 
-def _absorb(
-    state: RNAState, trial: Trial, accept: Array, slopes: Array
-) -> RNAState:
+def _absorb(state: RNAState, trial: Trial, accept: Array, slopes: Array) -> RNAState:
     """Brings the window, SᴴD, Sᴴr and the step size up to date."""
     convex = trial.curvature > 0
     window = secants.advance(state.window, trial, accept, convex)
@@ -206,7 +206,10 @@ def _propose(state: RNAState, regularization: Array) -> _Step:
     # Combining has removed the stiff directions from the gradient, so what is left bears
     # more than the short Barzilai-Borwein step: up to a share of the long one.
     long_step = (window.lengths[newest] / roots[newest]) ** 2
-    h = jnp.maximum(state.step_size, _LONG_STEP_SHARE * long_step * window.valid.any().astype(c.dtype))
+    h = jnp.maximum(
+        state.step_size,
+        _LONG_STEP_SHARE * long_step * window.valid.any().astype(c.dtype),
+    )
     step = _Step(theta, -h * theta, h)
 
     norm = window.residual_norm

@@ -89,10 +89,14 @@ def review(
     window = secants.keep_newest(secants.advance(window, trial, accept), room)
     theta = secants.solve(window, ridge)
     lengths = theta * window.lengths
-    return Safeguard(
-        excesses=excesses,
-        regularization=ridge,
-        # A slight correction counts as none, so heavy caution wastes no step on undoing.
-        extrapolated=abs(lengths).sum() > _SLIGHT * trial.step_norm,
-        num_failures=jnp.where(accept, 0, guard.num_failures + 1),
-    ), window, theta * secants.shortening(window, lengths, _GROWTH)
+    return (
+        Safeguard(
+            excesses=excesses,
+            regularization=ridge,
+            # A slight correction counts as none, so caution wastes no step on undoing.
+            extrapolated=abs(lengths).sum() > _SLIGHT * trial.step_norm,
+            num_failures=jnp.where(accept, 0, guard.num_failures + 1),
+        ),
+        window,
+        theta * secants.shortening(window, lengths, _GROWTH),
+    )

@@ -1,0 +1,155 @@
+"""Asks of a user's own iteration whether extrapolation will work."""
+
+import bisect
+import dataclasses
+import functools
+import math
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrna.core import checks, lanczos, operators, staging, tree
+from jaxrna.core.operators import Linear
+from jaxrna.core.tree import PyTree
+
+_POWER_STEPS = 2000
+_LANCZOS_STEPS = 60
+_SCANNED_STRIDES = 16
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """Estimates about the Jacobian J of an iteration. Print it for advice.
+
+    Attributes:
+        spectral_radius: The factor by which plain iteration shrinks the error in the end,
+            to about 1e-3.
+        numerical_abscissa: The largest real part in the numerical range of J, from below.
+        stride: The least power of J with an abscissa below 1, or None if none was found.
+    """
+
+    spectral_radius: float
+    numerical_abscissa: float
+    stride: int | None
+
+    def __repr__(self) -> str:
+        figures = (
+            "Estimates, from the Jacobian at this point only:\n"
+            f"  spectral radius     {self.spectral_radius:.4g}\n"
+            f"  numerical abscissa  {self.numerical_abscissa:.4g}\n"
+            f"  stride              {self.stride or 'none found'}\n"
+        )
+        return figures + textwrap.fill(f"{self._plain()} {self._advice()}", 80)
+
+    def _plain(self) -> str:
+        if not math.isfinite(self.numerical_abscissa):
+            return "The Jacobian is not finite here; try another point."
+        if self.spectral_radius >= 1:
+            return "Plain iteration does not converge near this point."
+        steps = math.ceil(-1 / math.log10(max(self.spectral_radius, 0.1)))
+        return f"Plain iteration gains a digit in about {steps} step{'s' * (steps > 1)}."
+
+    def _advice(self) -> str:
+        if self.stride == 1:
+            return (
+                "The point 1 lies outside the numerical range, so expect extrapolation "
+                "to help: try fixed_point as it is."
+            )
+        if self.stride is None:
+            return (
+                "No stride tried puts the point 1 outside the numerical range, so nothing "
+                "is guaranteed. Try fixed_point anyway, or damp the step with "
+                "anderson(mixing=0.5)."
+            )
+        return (
+            "The point 1 lies inside the numerical range, so extrapolating single steps "
+            "may stagnate. Try fixed_point anyway; if it does, rescale the variables, or "
+            f"take {self.stride} steps as one, as in record(..., stride={self.stride})."
+        )
+
+
+def diagnose(
+    step: Callable[..., PyTree],
+    x: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    max_stride: int = 1024,
+) -> Diagnosis:
+    """Estimates whether extrapolation will speed up `x ← step(x, *args)` near `x`.
+
+    It needs only products with the Jacobian: some thousands, and about 1,000 more for each
+    unit of a long stride. It stores no matrix, and cannot be traced.
+
+    Args:
+        step: The iteration.
+        x: A point, best near the solution.
+        args: More arguments for `step`.
+        max_stride: The longest stride to try. Beyond 16 it bisects, so it may miss one
+            that works by luck.
+
+    Examples:
+        >>> found = jaxrna.analysis.diagnose(jnp.cos, 0.739)
+        >>> print(f"{found.spectral_radius:.2f}", found.stride)
+        0.67 1
+    """
+    args, longest = checks.argument_tuple(args), checks.count("max_stride", max_stride)
+    radius = float(_spectral_radius(x, args, step=step))
+
+    @functools.cache
+    def abscissa(power: int) -> float:
+        return float(_abscissa(x, args, power, step=step))
+
+    def works(power: int) -> bool:
+        return abscissa(power) < 1
+
+    stride = next(filter(works, range(1, min(_SCANNED_STRIDES, longest) + 1)), None)
+    low = _SCANNED_STRIDES
+    while stride is None and radius < 1 and low < longest:
+        high = min(2 * low, longest)
+        if works(high):
+            stride = bisect.bisect_left(range(high), True, low + 1, key=works)
+        low = high
+    return Diagnosis(radius, abscissa(1), stride)
+
+
+def _jacobian(step: Callable[..., PyTree], x: PyTree, args: tuple[Any, ...]) -> Linear:
+    def checked(v: PyTree) -> PyTree:
+        return checks.cast_like("step's output", step(v, *args), "x", v)
+
+    return jax.linearize(checked, tree.as_inexact(x))[1]
+
+
+@staging.compiled
+def _spectral_radius(
+    x: PyTree, args: tuple[Any, ...], *, step: Callable[..., PyTree]
+) -> Array:
+    """The mean growth in a power iteration, which needs no dominant eigenvector."""
+    jacobian = _jacobian(step, x, args)
+
+    def grow(v: PyTree, _: None) -> tuple[PyTree, Array]:
+        v = jacobian(v)
+        size = tree.norm(v)
+        return tree.combine((1 / tree.nonzero(size), v)), jnp.log(size)
+
+    logs = lax.scan(grow, lanczos.random_like(x), length=_POWER_STEPS)[1]
+    # A taper averages away the beating of complex eigenvalues.
+    taper = jnp.hanning(_POWER_STEPS // 2 + 2)[1:-1].astype(logs.dtype)
+    return jnp.exp(jnp.average(logs[_POWER_STEPS // 2 :], weights=taper + 1e-9))
+
+
+@staging.compiled
+def _abscissa(
+    x: PyTree, args: tuple[Any, ...], power: Array, *, step: Callable[..., PyTree]
+) -> Array:
+    forward, start = _jacobian(step, x, args), lanczos.random_like(x)
+    backward = operators.adjoint(forward, start)
+
+    def hermitian_part(v: PyTree) -> PyTree:
+        a, b = lax.fori_loop(0, power, lambda _, p: (forward(p[0]), backward(p[1])), (v, v))
+        return tree.combine((0.5, a), (0.5, b))
+
+    return lanczos.lanczos(hermitian_part, start, _LANCZOS_STEPS).highest

@@ -1,0 +1,94 @@
+"""What several test modules share."""
+
+import contextlib
+import logging
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxrna
+
+
+def train(optimizer, loss, params, steps, *, with_value=True, spoil=None):
+    """Runs an optax loop. Returns the last params, the last state and all params."""
+
+    def step(carry, k):
+        params, state = carry
+        value, grads = jax.value_and_grad(loss)(params)
+        grads = optax.tree.conj(grads if spoil is None else spoil(k, grads))
+        extra = {"value": value, "value_fn": loss} if with_value else {}
+        updates, state = optimizer.update(grads, state, params, **extra)
+        params = optax.apply_updates(params, updates)
+        return (params, state), params
+
+    (params, state), path = jax.lax.scan(
+        step, (params, optimizer.init(params)), jnp.arange(steps)
+    )
+    return params, state, path
+
+
+def transformations():
+    """A maker for each transformation we export, fit for curvatures in [1, 4]."""
+    sgd = optax.sgd(0.25)
+    return {
+        "rna": lambda: jaxrna.rna(4),
+        "accelerate": lambda: jaxrna.accelerate(sgd, 4),
+        "anderson": lambda: jaxrna.anderson(4, mixing=0.25),
+        "online_rna": lambda: jaxrna.online_rna(sgd, 4),
+        "restarted_rna": lambda: jaxrna.restarted_rna(sgd, 4, tau=5.0),
+        "offline_rna": lambda: jaxrna.offline_rna(sgd, 4, every=2),
+        "adaptive_nesterov": lambda: jaxrna.adaptive_nesterov(4.0, 1.0, 4),
+        "chebyshev": lambda: jaxrna.chebyshev(1.0, 4.0),
+    }
+
+
+def spd(eigenvalues, seed=0):
+    """A symmetric matrix with these eigenvalues."""
+    n = len(eigenvalues)
+    q = np.linalg.qr(np.random.default_rng(seed).normal(size=(n, n)))[0]
+    return (q * eigenvalues) @ q.T
+
+
+def contraction(n, radius=0.9, seed=0):
+    """A nonsymmetric matrix of this norm, and a vector."""
+    rng = np.random.default_rng(seed)
+    g = rng.normal(size=(n, n))
+    return g * radius / np.linalg.norm(g, 2), rng.normal(size=n)
+
+
+def affine(x, g, b):
+    return g @ x + b
+
+
+class Counted:
+    """A function that counts how often compiled code really calls it."""
+
+    def __init__(self, function):
+        self.function, self._calls = function, []
+
+    def __call__(self, *args):
+        jax.debug.callback(lambda: self._calls.append(1))
+        return self.function(*args)
+
+    @property
+    def calls(self):
+        jax.effects_barrier()
+        return len(self._calls)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects a message for each program compiled inside the block."""
+    messages = []
+    handler = logging.Handler()
+    handler.emit = lambda r: (
+        "Compiling" in r.getMessage() and messages.append(r.getMessage())
+    )
+    logging.getLogger("jax").addHandler(handler)
+    try:
+        with jax.log_compiles():
+            yield messages
+    finally:
+        logging.getLogger("jax").removeHandler(handler)

@@ -1,0 +1,174 @@
+"""What every transformation must do to be at home among optax's."""
+
+import inspect
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxrna
+from tests.helpers import train, transformations
+
+MAKERS = transformations()
+PARAMS = {"w": np.float32([[0.5, -1], [2, 0]]), "b": np.float32(3)}
+CURVATURES = {"w": np.array([[1.0, 2.0], [3.0, 4.0]]), "b": 2.5}
+RATE = 0.25
+
+
+def loss(params):
+    def term(x, curvature):
+        square = ((x - 1) * (x - 1).conj()).real.astype("float32")
+        return jnp.sum(np.float32(curvature) * square) / 2
+
+    return sum(term(params[k], CURVATURES[k]) for k in PARAMS)
+
+
+def assert_solved(optimizer, params=PARAMS, steps=40, atol=1e-3, **options):
+    last, state, _ = train(optimizer, loss, params, steps, **options)
+    found = jaxrna.eval_params(state, last)
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, jax.tree.map(jnp.asarray, params))
+    assert all(abs(np.complex64(found[k]) - 1).max() <= atol for k in PARAMS), found
+    return state
+
+
+@pytest.fixture(params=MAKERS)
+def optimizer(request):
+    return MAKERS[request.param]()
+
+
+def test_the_suite_covers_every_export():
+    returns = {
+        name
+        for name in jaxrna.__all__
+        if inspect.isfunction(f := getattr(jaxrna, name))
+        and f.__annotations__["return"] is optax.GradientTransformationExtraArgs
+    }
+    assert returns == {*MAKERS, "scale_by_chebyshev"}  # Which `chebyshev` chains.
+
+
+def test_in_a_chain_under_strict_promotion_with_odd_leaves(optimizer):
+    params = {**PARAMS, "none": None, "empty": np.zeros((0, 3), "float32")}
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("allow"):
+        assert_solved(optax.chain(optax.clip(100.0), optimizer), params)
+
+
+def test_mixed_precision_and_complex_params(optimizer, x64):
+    params = {"w": PARAMS["w"] + np.complex64(1j), "b": np.float64(3)}
+    with jax.numpy_dtype_promotion("strict"):
+        assert_solved(optimizer, params)
+
+
+def test_bfloat16_inside_multi_steps(optimizer):
+    params = optax.tree.cast(jax.tree.map(jnp.asarray, PARAMS), jnp.bfloat16)
+    wrapped = optax.MultiSteps(optimizer, 2)
+    last, _, path = train(wrapped, loss, params, 60)
+    assert last["w"].dtype == jnp.bfloat16
+    assert (path["w"][2::2] == path["w"][1:-1:2]).all()
+    assert loss(last) < 0.02
+
+
+def test_one_nan_gradient_does_no_lasting_harm(optimizer, request):
+    def spoil(k, grads):
+        return jax.tree.map(lambda g: jnp.where(k == 3, jnp.nan, g), grads)
+
+    if "offline" in request.node.name:  # Its updates are the inner optimizer's.
+        optimizer = jaxrna.offline_rna(optax.chain(optax.zero_nans(), optax.sgd(RATE)))
+    state = assert_solved(optimizer, spoil=spoil)
+    assert not any(np.isnan(x).any() for x in jax.tree.leaves(state))
+
+
+def test_inside_apply_if_finite_and_partition(optimizer):
+    def whole(part):  # `adaptive_nesterov` sees its own part of the params alone.
+        return loss({"w": part["w"], "b": jnp.float32(1)})
+
+    parts = {"ours": optimizer, "unused": optimizer, "other": optax.sgd(RATE)}
+    wrapped = optax.apply_if_finite(optax.partition(parts, {"w": "ours", "b": "other"}), 3)
+
+    def update(grads, state, params, **_):
+        seen = lambda p: whole(p) if jax.tree.leaves(p) else 0.0  # noqa: E731
+        return wrapped.update(grads, state, params, value=whole(params), value_fn=seen)
+
+    assert_solved(optax.GradientTransformationExtraArgs(wrapped.init, update))
+
+
+def test_tree_map_params_and_masked(optimizer):
+    state = optimizer.init(PARAMS)
+    marked = optax.tree_map_params(optimizer, lambda _: "param", state)
+    pairs = zip(jax.tree.leaves(marked), jax.tree.leaves(state), strict=True)
+    assert sum(x.size for mark, x in pairs if isinstance(mark, str)) % 5 == 0
+    assert any(isinstance(mark, str) for mark in jax.tree.leaves(marked))
+
+    masked = optax.masked(optimizer, {"w": False, "b": False})
+    update = jax.jit(lambda p: masked.update(p, masked.init(p), p, value=0.0, value_fn=len))
+    chex.assert_trees_all_equal(update(PARAMS)[0], PARAMS)
+
+
+def test_donation_one_trace_and_unknown_keywords(optimizer):
+    @jax.jit(donate_argnums=(0, 1))
+    @chex.assert_max_traces(n=1)
+    def step(params, state):
+        value, grads = jax.value_and_grad(loss)(params)
+        extra = {"value": value, "grad": grads, "value_fn": loss, "unheard_of": 1}
+        updates, state = optimizer.update(grads, state, params=params, **extra)
+        return optax.apply_updates(params, updates), state
+
+    chex.clear_trace_counter()
+    params = jax.tree.map(jnp.array, PARAMS)
+    state = optimizer.init(params)
+    chex.assert_trees_all_equal(jaxrna.eval_params(state, params), PARAMS)
+    for _ in range(3):
+        params, state = step(params, state)
+    assert loss(params) < loss(PARAMS)
+
+
+INNER = {"inner": optax.sgd(RATE), "memory_size": 4}
+SETTINGS = {
+    "rna": ({"memory_size": 4}, "regularization", 1e-3),
+    "accelerate": (INNER, "regularization", 1e-3),
+    "anderson": ({"memory_size": 4}, "mixing", RATE),
+    "online_rna": (INNER, "tau", 2.0),
+    "restarted_rna": (INNER, "regularization", 1e-3),
+    "offline_rna": ({**INNER, "every": 2}, "regularization", 1e-3),
+    "adaptive_nesterov": ({"strong_convexity": 1.0, "memory_size": 4}, "smoothness", 4.0),
+    "chebyshev": ({"lower": 1.0}, "upper", 4.0),
+}
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_vmap_over_injected_settings_equals_a_loop(name):
+    fixed, key, value = SETTINGS[name]
+    factory = getattr(jaxrna, name)
+    static = [k for k in fixed if k == "memory_size"]
+
+    def run(factory, setting):
+        params, state, _ = train(factory(**fixed, **{key: setting}), loss, PARAMS, 5)
+        return jaxrna.eval_params(state, params)["w"]
+
+    values = np.float32([value, 1.5 * value])
+    injected = optax.inject_hyperparams(factory, static_args=static)
+    batched = jax.jit(jax.vmap(lambda v: run(injected, v)))(values)
+    single = jax.jit(lambda v: run(factory, v))
+    assert_allclose(batched, [single(v) for v in values], atol=2e-4)
+    if static:
+        with pytest.raises(TypeError, match="static_args='memory_size'"):
+            run(optax.inject_hyperparams(factory), value)
+
+
+@pytest.mark.parametrize(
+    "wrapper", [jaxrna.accelerate, jaxrna.online_rna, jaxrna.offline_rna]
+)
+def test_extra_arguments_reach_the_inner_optimizer(wrapper):
+    def update(grads, state, params=None, *, gain, **_):
+        return optax.tree.scale(gain, grads), state
+
+    optimizer = wrapper(optax.GradientTransformationExtraArgs(lambda _: (), update))
+    step = jax.jit(lambda x: optimizer.update(x, optimizer.init(x), x, gain=-3.0)[0])
+    assert_allclose(step(jnp.ones(2)), -3)
+
+
+def test_eval_params_under_flatten():
+    assert_solved(optax.flatten(jaxrna.rna()))

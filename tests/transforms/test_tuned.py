@@ -1,0 +1,102 @@
+"""`rna`, `accelerate` and `anderson` in users' own loops."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxrna
+from benchmarks import objectives, training
+from jaxrna.core import secants
+from tests.helpers import spd, train
+
+
+def test_the_window_matches_products_taken_afresh(x64):
+    a = spd(np.logspace(-2, 0, 20))
+    _, state, _ = train(jaxrna.rna(5), lambda x: x @ a @ x / 2, np.ones(20), 13)
+    window = state.window
+    s = window.point_rows * window.point_scales[:, None]
+    d = window.residual_rows * window.residual_scales[:, None]
+    assert window.valid.all()
+    assert_allclose(d, s @ a, atol=1e-10)
+    assert_allclose(window.gram, d @ d.T, atol=1e-10)
+    assert_allclose(window.projections, d @ window.residual, atol=1e-10)
+    assert_allclose(state.curvatures, s @ d.T, atol=1e-8)
+    theta = np.linalg.lstsq(d.T, window.residual)[0]
+    assert_allclose(secants.solve(window, 0.0), theta, atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_the_smallest_memories_work(size):
+    loss = objectives.rosenbrock
+    assert jaxrna.minimize(loss, np.array([-1.2, 1]), method=jaxrna.rna(size)).success
+    assert jaxrna.fixed_point(jnp.cos, 1.0, method=jaxrna.anderson(size)).num_evals < 10
+
+
+def test_rna_converges_without_values(x64):
+    start = np.tile([-1.2, 1.0], 3)
+    last, state, _ = train(
+        jaxrna.rna(), objectives.rosenbrock, start, 200, with_value=False
+    )
+    assert_allclose(jaxrna.eval_params(state, last), 1, atol=1e-6)
+
+
+def test_a_rejected_trial_is_undone():
+    def loss(x):
+        return 1e3 * (x - 0.01) ** 2
+
+    last, state, path = train(jaxrna.rna(), loss, jnp.zeros(()), 2)
+    assert loss(path[0]) > loss(0.0)
+    assert jaxrna.eval_params(state, last) == 0
+    assert_allclose(last, 0.01, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        jaxrna.anderson(),
+        jaxrna.anderson(regularization=0.0),
+        jaxrna.rna(),
+        jaxrna.accelerate(optax.sgd(1.0)),
+        jaxrna.online_rna(optax.sgd(1.0), regularization=0.0),
+        jaxrna.restarted_rna(optax.sgd(1.0), tau=1e3),
+    ],
+)
+def test_a_singular_or_zero_gram_matrix_is_harmless(optimizer):
+    path = train(optimizer, lambda x: jnp.sum((x - 2) ** 2) / 4, jnp.zeros(3), 100)[2]
+    assert_allclose(path[30:], 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("inner", ["sgd", "nesterov", "adam 0.02", "adam 0.05"])
+@pytest.mark.parametrize("name", ["sonar-1e4", "digits"])
+def test_accelerate_leaves_a_thousandth_of_the_gap(name, inner, x64):
+    plain, accelerated = training.full_batch_gaps(objectives.CONVEX[name](), inner)
+    assert accelerated <= plain / 1000
+
+
+@pytest.mark.parametrize("inner", ["sgd", "adam 0.02"])
+def test_accelerate_does_not_stop_at_a_saddle(inner, x64):
+    plain, accelerated = training.full_batch_gaps(objectives.NONCONVEX["mlp"](), inner)
+    assert accelerated <= plain
+
+
+@pytest.mark.parametrize("inner", [optax.sgd(0.1), optax.sgd(0.1, 0.9), optax.adam(0.01)])
+def test_accelerate_survives_minibatches(inner):
+    plain, accelerated = (
+        training.scores(training.minibatch_run(o, epochs=15)[0])[0]
+        for o in (inner, jaxrna.accelerate(inner))
+    )
+    assert accelerated <= 1.1 * plain
+
+
+@pytest.mark.parametrize("make", [jaxrna.rna, jaxrna.anderson])
+def test_compiled_memory_is_two_copies_a_slot_and_a_few(make):
+    size = 2**17
+
+    def run(curvatures):
+        return train(make(10), lambda x: jnp.sum(curvatures * x**2), curvatures, 20)[0]
+
+    usage = jax.jit(run).lower(jnp.ones(size)).compile().memory_analysis()
+    assert usage.temp_size_in_bytes + usage.output_size_in_bytes <= 32 * 4 * size
