@@ -18,6 +18,8 @@ import pytest
 import jaxrna
 from benchmarks.data import MissingDataError
 
+collect_ignore_glob = ["tests/devices/four_*", "tests/devices/two_*"]  # Run apart.
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )

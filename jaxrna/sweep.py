@@ -281,7 +281,8 @@ def _replicated(tree: PyTree, mesh: Mesh) -> PyTree:
     """Copies the data to each device once, rather than once a batch."""
     sharding = NamedSharding(mesh, PartitionSpec())
     return jax.tree.map(
-        lambda x: jax.device_put(x, sharding) if checks.is_concrete(x) else x, tree
+        lambda x: jax.device_put(jnp.asarray(x), sharding) if checks.is_concrete(x) else x,
+        tree,
     )
 
 

@@ -92,3 +92,28 @@ def compilations():
             yield messages
     finally:
         logging.getLogger("jax").removeHandler(handler)
+
+
+def _times(a, x):
+    return a(x) if callable(a) else a @ x
+
+
+def _energy(x, a, b):
+    return optax.tree.vdot(x, optax.tree.add_scale(b, -0.5, _times(a, x))).real * -1
+
+
+def _richardson(x, a, b):
+    return optax.tree.add(x, optax.tree.sub(b, _times(a, x)))
+
+
+# Each solves a x = b in its own way, for a positive definite matrix or function.
+SOLVERS = {
+    "minimize": lambda a, b, x0, **kw: jaxrna.minimize(_energy, x0, args=(a, b), **kw),
+    "fixed_point": lambda a, b, x0, **kw: jaxrna.fixed_point(
+        _richardson, x0, args=(a, b), **kw
+    ),
+    "solve_linear": lambda a, b, x0, **kw: jaxrna.solve_linear(a, b, x0=x0, **kw),
+    "primal_dual": lambda a, b, x0, **kw: jaxrna.primal_dual(
+        a, jaxrna.prox.box(b, b), jaxrna.prox.zero(), x0, **kw
+    ),
+}

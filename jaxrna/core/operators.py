@@ -66,4 +66,13 @@ def promoted(x: PyTree, operator: Operator) -> PyTree:
 def adjoint(apply: Linear, like: PyTree) -> Linear:
     """The conjugate transpose of a linear function whose inputs are like `like`."""
     transpose = jax.linear_transpose(apply, like)
-    return lambda v: optax.tree.conj(transpose(optax.tree.conj(v))[0])
+
+    def back(v: PyTree) -> PyTree:
+        try:
+            return optax.tree.conj(transpose(optax.tree.conj(v))[0])
+        except (NotImplementedError, AssertionError) as error:
+            raise TypeError(
+                f"operator must be linear, in operations that JAX can transpose. {error}"
+            ) from error
+
+    return back

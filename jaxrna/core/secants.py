@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -41,11 +42,13 @@ class SecantWindow(NamedTuple):
 
     def point_sum(self, weights: Array) -> PyTree:
         """S times `weights`."""
-        return tree.weighted_sum(weights * self.point_scales, self.point_rows)
+        return tree.weighted_sum(weights * self.point_scales, self.point_rows, self.valid)
 
     def residual_sum(self, weights: Array) -> PyTree:
         """D times `weights`."""
-        return tree.weighted_sum(weights * self.residual_scales, self.residual_rows)
+        return tree.weighted_sum(
+            weights * self.residual_scales, self.residual_rows, self.valid
+        )
 
 
 class Trial(NamedTuple):
@@ -53,14 +56,16 @@ class Trial(NamedTuple):
 
     point: PyTree
     residual: PyTree
-    unit: Array  # The new row of residuals holds d over this.
+    step_unit: Array  # The new rows hold s and d over these.
+    change_unit: Array
     residual_norm: Array
     step_norm: Array
     change_norm: Array
     gram_row: Array  # Dᴴd / ‖d‖
     projection: Array  # dᴴr / ‖d‖
-    curvature: Any  # sᴴd, for a gradient.
-    point_norm: Any  # For a map.
+    curvature: Any = None  # sᴴd, for a gradient.
+    overshoot: Any = None  # sᴴr / ‖r‖. These two are for a map.
+    point_norm: Any = None
 
 
 def empty(params: PyTree, size: int) -> SecantWindow:
@@ -93,43 +98,49 @@ def observe(
     """
     point = optax.tree.cast_like(tree.as_inexact(point), window.point)
     residual = optax.tree.cast_like(tree.as_inexact(residual), window.residual)
-    unit = lax.cond(
-        window.started & (window.residual_norm > 0),
-        lambda: window.residual_norm,
-        lambda: tree.nonzero(tree.max_abs(residual)),
+    factor = tree.reciprocal(
+        lax.cond(
+            window.started & (window.residual_norm > 0),
+            lambda: window.residual_norm,
+            lambda: tree.nonzero(tree.max_abs(residual)),
+        )
     )
-    step = optax.tree.sub(point, window.point)
-    change = optax.tree.sub(residual, window.residual)
-    if mixing is not None:
-        step = tree.combine((1, step), (-mixing, change))
-    step = tree.finite_or_zero(step)
-    change = tree.finite_or_zero(tree.combine((1 / unit, change)))
+    change = tree.combine((factor, optax.tree.sub(residual, window.residual)))
+    change, step = tree.finite_or_zero(change), optax.tree.sub(point, window.point)
+    if mixing is None:
+        step_factor = tree.reciprocal(tree.nonzero(window.reach))
+        step = tree.finite_or_zero(tree.combine((step_factor, step)))
+    else:
+        step_factor = factor
+        step = tree.finite_or_zero(tree.combine((factor, step), (-mixing, change)))
     window = window._replace(
         point_rows=tree.set_row(window.point_rows, window.head, step),
         residual_rows=tree.set_row(window.residual_rows, window.head, change),
     )
 
     products = tree.row_inners(window.residual_rows, change, len(window.valid))
-    reach = tree.nonzero(window.reach) if mixing is None else unit
-    rr, ss, dr, extra = tree.inners(
-        tree.square(residual, unit),
-        tree.square(step, reach),
-        (change, residual),
-        (step, change) if mixing is None else tree.square(point, unit),
+    moduli = tree.moduli(residual, factor)
+    wanted = [(step, change)] if mixing is None else [(step, residual), (point, point)]
+    rr, ss, dr, *rest = tree.inners(
+        (moduli, moduli), (step, step), (change, residual), *wanted
     )
     size = jnp.sqrt(products[window.head])
     inverse = 1 / tree.nonzero(size)
-    return window, Trial(
+    trial = Trial(
         point=point,
         residual=residual,
-        unit=unit,
-        residual_norm=unit * jnp.sqrt(rr),
-        step_norm=reach * jnp.sqrt(ss),
-        change_norm=unit * size,
+        step_unit=1 / step_factor,
+        change_unit=1 / factor,
+        residual_norm=jnp.sqrt(rr) / factor,
+        step_norm=jnp.sqrt(ss) / step_factor,
+        change_norm=size / factor,
         gram_row=products * window.residual_scales * inverse,
         projection=dr * inverse,
-        curvature=unit * extra if mixing is None else None,
-        point_norm=None if mixing is None else unit * jnp.sqrt(extra),
+    )
+    if mixing is None:
+        return window, trial._replace(curvature=rest[0] / step_factor / factor)
+    return window, trial._replace(
+        overshoot=rest[0] / jnp.sqrt(rr), point_norm=tree.finite_or_zero(jnp.sqrt(rest[1]))
     )
 
 
@@ -154,21 +165,21 @@ def advance(
         point=optax.tree.where(accept, trial.point, window.point),
         residual=optax.tree.where(accept, trial.residual, window.residual),
         residual_norm=jnp.where(accept, trial.residual_norm, window.residual_norm),
-        point_scales=put(inverse, window.point_scales),
-        residual_scales=put(trial.unit * inverse, window.residual_scales),
+        point_scales=put(trial.step_unit * inverse, window.point_scales),
+        residual_scales=put(trial.change_unit * inverse, window.residual_scales),
         gram=jnp.where(new, row[:, None], jnp.where(new[:, None], row, window.gram)),
         projections=put(trial.projection, projections),
         lengths=put(length, window.lengths),
         reach=jnp.maximum(window.reach, jnp.where(moved, trial.step_norm, 0)),
         valid=valid,
-        head=(window.head + keep.astype(jnp.int32)) % len(valid),
+        head=lax.rem(window.head + keep.astype(jnp.int32), jnp.int32(len(valid))),
     )
 
 
 def ages(window: SecantWindow) -> Array:
     """For each row, how many pairs came after it."""
     size = len(window.valid)
-    return (window.head - 1 - jnp.arange(size, dtype=jnp.int32)) % size
+    return lax.rem(window.head + np.arange(size, dtype="int32")[::-1], np.int32(size))
 
 
 def keep_newest(window: SecantWindow, number: ArrayLike) -> SecantWindow:

@@ -74,11 +74,21 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
+def hoisted(function: Callable[..., T], *like: PyTree) -> Callable[..., T]:
+    """`function` as a pytree, whose leaves are the arrays that it closes over."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def call(consts: list[Array], *args: PyTree) -> T:
+        run = jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))
+        return jax.tree.unflatten(structure, run(*jax.tree.leaves(args)))
+
+    return jax.tree_util.Partial(call, list(closed.consts))
+
+
 def detached(compute: Callable[[], T]) -> T:
     """Runs `compute` with gradients stopped at all that it closes over."""
-    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    stopped = ClosedJaxpr(closed.jaxpr, lax.stop_gradient(list(closed.consts)))
-    return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(stopped)())
+    return lax.stop_gradient(hoisted(compute))()
 
 
 @jax.custom_batching.custom_vmap

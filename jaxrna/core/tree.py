@@ -3,9 +3,13 @@
 This adds to `optax.tree` what the methods need: stacks of trees, norms that do not
 overflow, and products that are exact about dtypes and shardings. A leaf keeps its
 dtype, but is multiplied and summed in float32 or better.
+
+What is done to one leaf is jitted, so that leaves of one shape are traced only once.
 """
 
 import functools
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,6 +25,7 @@ PyTree = Any
 # the fewest bytes. Below it, the form with the fewest kernels compiles and runs faster.
 _LARGE = 2**15
 _MAX_UNROLLED_ROWS = 32
+_MANY_LEAVES = 8
 
 
 def as_inexact(tree: PyTree) -> PyTree:
@@ -51,7 +56,7 @@ def eps(tree: PyTree) -> float:
 
 def as_real(number: ArrayLike, dtype: DTypeLike) -> Array:
     """Casts a setting, which `optax.inject_hyperparams` may have made complex."""
-    return jnp.real(jnp.asarray(number)).astype(dtype)
+    return jnp.asarray(jnp.real(jnp.asarray(number)), dtype)
 
 
 def nonzero(x: Array) -> Array:
@@ -74,19 +79,40 @@ def zeros(tree: PyTree, rows: int | None = None) -> PyTree:
     return jax.tree.map(lambda x: lax.broadcast(x, (rows,)), blank)
 
 
+def reciprocal(scale: Array) -> Array:
+    """About 1 / `scale`, and never rounded to zero or infinity."""
+    tiny = float(jnp.finfo(scale.dtype).tiny)
+    return 1 / jnp.clip(scale, tiny, 1 / tiny)
+
+
+@jax.jit
+def _combine(weights: list[Array], *leaves: Array) -> Array:
+    dtype = widen(leaves[0]).dtype
+    parts = [
+        w.astype(dtype) * x.astype(dtype) for w, x in zip(weights, leaves, strict=True)
+    ]
+    return sum(parts[1:], parts[0]).astype(leaves[0].dtype)
+
+
 def combine(*terms: tuple[ArrayLike, PyTree]) -> PyTree:
     """Sums `weight * tree` over (weight, tree) terms, in the first tree's dtypes."""
     weights, trees = zip(*terms, strict=True)
+    return jax.tree.map(functools.partial(_combine, list(weights)), *trees)
 
-    def leaf_sum(*leaves: Array) -> Array:
-        dtype = widen(leaves[0]).dtype
-        parts = [
-            jnp.asarray(w, dtype) * jnp.asarray(x, dtype)
-            for w, x in zip(weights, leaves, strict=True)
-        ]
-        return sum(parts[1:], parts[0]).astype(jnp.result_type(leaves[0]))
 
-    return jax.tree.map(leaf_sum, *trees)
+def _map_stacks(function: Callable[..., Array], stack: PyTree, *rest: PyTree) -> PyTree:
+    """Maps `function(minor, rows, ...)`, saying which leaves are too small to matter.
+
+    A matrix product runs faster than a sum of multiples, but takes XLA ten times longer
+    to compile for each further leaf.
+    """
+    total = sum(rows.size for rows in jax.tree.leaves(stack))
+
+    def apply(rows: Array, *others: Array) -> Array:
+        minor = rows.size < min(_LARGE * len(rows), total / _MANY_LEAVES)
+        return function(minor, rows, *others)
+
+    return jax.tree.map(apply, stack, *rest)
 
 
 def _contract(a: Array, b: Array, ndim: int) -> Array:
@@ -105,27 +131,26 @@ def _contract(a: Array, b: Array, ndim: int) -> Array:
     )
 
 
-def _total(parts: PyTree, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
-    """Adds up one result a leaf."""
-    cast = (lambda x: x) if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.real
-    leaves = [cast(x).astype(dtype) for x in jax.tree.leaves(parts)]
-    return functools.reduce(jnp.add, leaves) if leaves else jnp.zeros(shape, dtype)
+def _gathered(parts: PyTree, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
+    """Stacks one result a leaf. XLA would copy a chain of sums into each of its users."""
+    leaves = [x if x.dtype == dtype else x.astype(dtype) for x in jax.tree.leaves(parts)]
+    stack = jnp.stack(leaves or [jnp.zeros(shape, dtype)])
+    return lax.optimization_barrier(stack) if len(stack) > _MANY_LEAVES else stack
+
+
+@jax.jit
+def _inners(*leaves: Array) -> Array:
+    wide = [x.astype(widen(leaves[0]).dtype) for x in leaves]
+    terms = [(a.conj() * b).real for a, b in zip(wide[::2], wide[1::2], strict=True)]
+    if wide[0].size >= _LARGE:
+        return jnp.stack([term.sum() for term in terms])
+    return jnp.stack(terms).sum(range(1, wide[0].ndim + 1))
 
 
 def inners(*pairs: tuple[PyTree, PyTree]) -> Array:
     """The real inner product of each pair of trees."""
-    firsts, seconds = zip(*pairs, strict=True)
-
-    def products(*leaves: Array) -> Array:
-        wide = [jnp.asarray(x, widen(leaves[0]).dtype) for x in leaves]
-        halves = zip(wide[: len(pairs)], wide[len(pairs) :], strict=True)
-        terms = [(a.conj() * b).real for a, b in halves]
-        if wide[0].size >= _LARGE:
-            return jnp.stack([term.sum() for term in terms])
-        return jnp.stack(terms).sum(range(1, wide[0].ndim + 1))
-
-    parts = jax.tree.map(products, *firsts, *seconds)
-    return _total(parts, real_dtype(firsts), (len(pairs),))
+    parts = jax.tree.map(_inners, *itertools.chain(*pairs))
+    return _gathered(parts, real_dtype(pairs), (len(pairs),)).sum(0)
 
 
 def inner(a: PyTree, b: PyTree) -> Array:
@@ -133,68 +158,109 @@ def inner(a: PyTree, b: PyTree) -> Array:
     return inners((a, b))[0]
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _row_inners(minor: bool, rows: Array, v: Array) -> Array:
+    if minor:
+        terms = widen(rows).conj() * v.astype(widen(rows).dtype)[None]
+        return terms.real.sum(range(1, rows.ndim))
+    return _contract(rows, v, v.ndim).real
+
+
 def row_inners(stack: PyTree, v: PyTree, rows: int) -> Array:
     """The real inner product of `v` with each row of a stack."""
-    parts = jax.tree.map(lambda a, b: _contract(a, b, b.ndim), stack, v)
-    return _total(parts, real_dtype(stack), (rows,))
+    return _gathered(_map_stacks(_row_inners, stack, v), real_dtype(stack), (rows,)).sum(0)
 
 
 def gram(stack: PyTree, dtype: DTypeLike) -> Array:
     """The inner products between the rows of a stack; their real parts if `dtype` is."""
-    return _total(jax.tree.map(lambda a: _contract(a, a, a.ndim - 1), stack), dtype)
+    cast = jnp.asarray if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.real
+    parts = jax.tree.map(lambda a: cast(_contract(a, a, a.ndim - 1)), stack)
+    return _gathered(parts, dtype).sum(0)
+
+
+@jax.jit
+def _max_abs(leaf: Array) -> Array:
+    return widen(jnp.abs(leaf).max(initial=0))
 
 
 def max_abs(tree: PyTree) -> Array:
     """The largest modulus of any entry."""
-    dtype = real_dtype(tree)
-    peaks = [jnp.abs(x).max(initial=0).astype(dtype) for x in jax.tree.leaves(tree)]
-    return jnp.stack([jnp.zeros((), dtype), *peaks]).max()
+    return _gathered(jax.tree.map(_max_abs, tree), real_dtype(tree)).max()
 
 
-def square(tree: PyTree, scale: Array) -> tuple[PyTree, PyTree]:
-    """The pair whose inner product is ‖tree / scale‖²."""
-    unit = combine((1 / scale, jax.tree.map(widen, tree)))
-    return unit, unit
+@jax.jit
+def _moduli(factor: Array, leaf: Array) -> Array:
+    size = abs(widen(leaf))
+    limits = jnp.finfo(size.dtype)
+    low, high = 2 * float(limits.tiny) ** 0.5, float(limits.max) ** 0.5 / 2**20
+    clipped = jnp.clip(size * factor.astype(size.dtype), low, high)
+    return jnp.where((size > 0) & (size < jnp.inf), clipped, size)
+
+
+def moduli(tree: PyTree, factor: Array) -> PyTree:
+    """|tree| times `factor`, clipped so that no square is rounded to zero or infinity.
+
+    A loop takes a norm in one pass by scaling with the last one. If that is out by a dozen
+    orders of magnitude, the norm errs towards it, so it never passes a test by mistake.
+    """
+    return jax.tree.map(functools.partial(_moduli, factor), tree)
+
+
+def norms(*trees: PyTree, scales: Array | None = None) -> Array:
+    """The Euclidean norm of each tree. Without `scales` (see `moduli`), in two passes."""
+    factors = reciprocal(jnp.stack([*map(max_abs, trees)]) if scales is None else scales)
+    scaled = (moduli(tree, factors[i]) for i, tree in enumerate(trees))
+    return jnp.sqrt(inners(*((x, x) for x in scaled))) / factors
 
 
 def norm(tree: PyTree) -> Array:
-    """The Euclidean norm, with no overflow or underflow in its square.
-
-    This takes two passes. A loop saves one by scaling `square` with its last norm.
-    """
-    scale = nonzero(max_abs(tree))
-    return scale * jnp.sqrt(inner(*square(tree, scale)))
+    """The Euclidean norm, with no overflow or underflow in its square."""
+    return norms(tree)[0]
 
 
-def weighted_sum(weights: Array, stack: PyTree) -> PyTree:
-    """Combines the rows of a stack. Half precision comes back as float32."""
-
-    def leaf_sum(rows: Array) -> Array:
-        rows = widen(rows)
-        w = weights.astype(rows.dtype)
-        if len(w) <= _MAX_UNROLLED_ROWS and rows.size >= _LARGE * len(w):
-            # Unlike a matrix product, this fuses with whatever is added to it.
-            return functools.reduce(jnp.add, (w[i] * rows[i] for i in range(len(w))))
+@functools.partial(jax.jit, static_argnums=0)
+def _weighted_sum(minor: bool, rows: Array, weights: Array, used: Array | None) -> Array:
+    rows = widen(rows)
+    w = weights.astype(rows.dtype)
+    if minor:
+        return (lax.expand_dims(w, range(1, rows.ndim)) * rows).sum(0)
+    if len(w) > _MAX_UNROLLED_ROWS or rows.size < _LARGE * len(w):
         return jnp.tensordot(w, rows, 1, precision="highest")
+    # Unlike a matrix product, this fuses with whatever is added to it. In place of an
+    # unused row it reads a used one again, which comes from the cache.
+    index = range(len(w))
+    sources = index if used is None else jnp.where(used, np.int32(index), used.argmax())
+    return functools.reduce(jnp.add, (w[i] * get_row(rows, sources[i]) for i in index))
 
-    return jax.tree.map(leaf_sum, stack)
+
+def weighted_sum(weights: Array, stack: PyTree, used: Array | None = None) -> PyTree:
+    """Combines the rows of a stack. Half precision comes back as float32.
+
+    Rows that are not marked as `used` must have no weight.
+    """
+    return _map_stacks(functools.partial(_weighted_sum, weights=weights, used=used), stack)
+
+
+@jax.jit
+def _set_row(index: Array, rows: Array, new: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(
+        rows, new.astype(rows.dtype), index, 0, allow_negative_indices=False
+    )
 
 
 def set_row(stack: PyTree, index: ArrayLike, row: PyTree) -> PyTree:
     """Overwrites one row of a stack, which XLA does in place."""
+    return jax.tree.map(functools.partial(_set_row, index), stack, row)
 
-    def write(rows: Array, new: Array) -> Array:
-        new = jnp.asarray(new, rows.dtype)
-        return lax.dynamic_update_index_in_dim(
-            rows, new, index, 0, allow_negative_indices=False
-        )
 
-    return jax.tree.map(write, stack, row)
+@jax.jit
+def _finite_or_zero(leaf: Array) -> Array:
+    return jnp.where(jnp.isfinite(leaf), leaf, 0)
 
 
 def finite_or_zero(tree: PyTree) -> PyTree:
     """Zeroes NaNs and infinities, which a weight of zero would not hide."""
-    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), tree)
+    return jax.tree.map(_finite_or_zero, tree)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -204,7 +270,11 @@ def matmul(a: Array, b: Array) -> Array:
 
 def get_row(stack: PyTree, index: ArrayLike) -> PyTree:
     """One row of a stack."""
-    return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, index, 0, False), stack)
+
+    def read(rows: Array) -> Array:
+        return lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
+
+    return jax.tree.map(read, stack)
 
 
 def offset(weights: Array, stack: PyTree, origin: PyTree) -> PyTree:

@@ -56,6 +56,9 @@ class Options(NamedTuple):
     progress: bool = False
 
 
+QUIET = Options()
+
+
 def options(trace: bool, progress: bool, max_steps: int) -> Options:
     """Checks the user's wishes. Only a trace makes `max_steps` part of a shape."""
     length = checks.count("max_steps", max_steps, 0) + 1 if trace else None
@@ -100,7 +103,7 @@ def iterate(
     method: optax.GradientTransformation,
     x0: PyTree,
     limits: Limits,
-    options: Options = Options(),  # noqa: B008
+    options: Options = QUIET,
 ) -> tuple[Solution, Array]:
     """Runs `method` on `problem`. Returns also the tolerance that it was held to."""
     optimizer = nesting.wrap(method)
@@ -183,8 +186,9 @@ def _start(
     options: Options,
 ) -> tuple[_Judge, _Loop]:
     evaluation = problem.evaluate(x0)
-    point = _measure(x0, evaluation, tree.norm(evaluation.residual))
-    norm, size, eps = point.norm, tree.norm(x0), tree.eps(x0)
+    norm, size = tree.norms(evaluation.residual, x0)
+    point = _measure(x0, evaluation, norm)
+    norm, eps = point.norm, tree.eps(x0)
     reference = norm if problem.reference is None else problem.reference
     tolerance = stopping.tolerance(limits, reference, x0)
     blur = 4 * eps * size
@@ -241,8 +245,7 @@ def _step(
     next_ = problem.evaluate_next
     evaluation = next_(x, state) if next_ else problem.evaluate(x)
     scales = jnp.stack([loop.norm, loop.size, loop.size])
-    squares = map(tree.square, (evaluation.residual, x, updates), scales)
-    norm, size, length = scales * jnp.sqrt(tree.inners(*squares))
+    norm, size, length = tree.norms(evaluation.residual, x, updates, scales=scales)
     point, eps = _measure(x, evaluation, norm), tree.eps(x)
     finite = jnp.isfinite(point.norm) & jnp.isfinite(size)
 

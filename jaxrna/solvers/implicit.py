@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrna.core import tree
+from jaxrna.core import staging, tree
 from jaxrna.core.operators import Linear, adjoint
 from jaxrna.core.tree import PyTree
 from jaxrna.solvers import driver, stopping
@@ -87,43 +87,32 @@ def differentiable(
 ) -> Solution:
     """Gives `x`, `value` and `aux` of a detached solution their derivatives.
 
-    Outside differentiation this computes nothing, and never calls the user's function.
+    Unlike `lax.custom_root`, this traces the linear solver only if it is needed. So any
+    array that `solver` closes over must be a leaf of it, as in `jax.tree_util.Partial`.
     """
-    inverse = _inverse(solver, limits)
-
-    def equations(unknowns: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
-        x, value = unknowns
-        found = evaluate(x)
-        return found.residual, None if value is None else value - tree.widen(found.value)
-
-    def tangent_solve(linear: Linear, rhs: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
-        # At a minimum the value does not move with x, so its derivative needs no solve.
-        still = optax.tree.zeros_like(rhs[1])
-        return inverse(lambda v: linear((v, still))[0], rhs[0]), rhs[1]
-
-    x, value = _known_root(equations, (solution.x, solution.value), tangent_solve)
-    aux = _recomputed(solution.aux, lambda: evaluate(x).aux)
+    x, value, aux = _root(
+        staging.hoisted(evaluate, solution.x),
+        staging.hold((solver, limits)),
+        (solution.x, solution.value, solution.aux),
+    )
     return dataclasses.replace(solution, x=x, value=value, aux=aux)
 
 
-def _known_root(
-    equations: Callable[[PyTree], PyTree],
-    root: PyTree,
-    tangent_solve: Callable[..., Any],
-) -> PyTree:
-    return lax.custom_root(equations, root, lambda _, known: known, tangent_solve)
+@jax.custom_jvp
+def _root(evaluate: PyTree, settings: PyTree, known: PyTree) -> PyTree:
+    del evaluate, settings
+    return known
 
 
-def _recomputed(known: PyTree, compute: Callable[[], PyTree]) -> PyTree:
-    """`known`, with the derivatives of `compute()` on its float leaves."""
-    leaves, structure = jax.tree.flatten(known)
-    smooth = [i for i, x in enumerate(leaves) if jnp.issubdtype(x.dtype, jnp.inexact)]
-    if not smooth:
-        return known
-
-    def equations(values: dict[int, Array]) -> dict[int, Array]:
-        computed = jax.tree.leaves(compute())
-        return {i: values[i] - computed[i] for i in smooth}
-
-    found = _known_root(equations, {i: leaves[i] for i in smooth}, lambda _, rhs: rhs)
-    return structure.unflatten([found.get(i, leaf) for i, leaf in enumerate(leaves)])
+@_root.defjvp
+def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    (evaluate, settings, _), change = primals, tangents[0]
+    x, value, _ = known = _root(*primals)
+    direct = jax.jvp(lambda f: f(x), (evaluate,), (change,))[1]
+    jacobian = jax.linearize(lambda x: evaluate(x).residual, x)[1]
+    inverse = _inverse(*staging.release(lax.stop_gradient(settings)))
+    dx = tree.combine((-1, inverse(jacobian, direct.residual)))
+    # At a minimum the value does not move with x, so its derivative needs no solve.
+    d_value = None if value is None else direct.value.astype(value.dtype)
+    d_aux = jax.jvp(lambda f, x: f(x).aux, (evaluate, x), (change, dx))[1]
+    return known, (dx, d_value, d_aux)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import optax
 from jax.typing import ArrayLike
 
@@ -81,32 +82,39 @@ def _solve_linear(
     options: Options,
 ) -> Solution:
     b = operators.promoted(b, operator)
-    x0 = tree.zeros(b) if x0 is None else checks.cast_like("x0", x0, "b", b)
+    x0 = None if x0 is None else checks.cast_like("x0", x0, "b", b)
     apply = operators.as_square(operator)
     precondition = operators.as_square(
         (lambda v: v) if preconditioner is None else preconditioner, "preconditioner"
     )
-
-    def run(
-        apply: Linear, b: PyTree, x0: PyTree, limits: Limits, options: Options
-    ) -> Solution:
-        size = tree.norm(b)
-        tolerance = stopping.tolerance(limits, size, b)
-        problem = Problem(
-            evaluate=lambda x: Evaluation(optax.tree.sub(apply(x), b)),
-            extra_args=lambda _, left: {"tolerance": tolerance, "steps_left": left},
-            steps_taken=lambda state: state.cycle_length,
-            reference=size,
-        )
-        max_cycle = 1 if options.trace_length else _MAX_CYCLE
-        method = adaptive_chebyshev(apply, precondition, bounds, max_cycle)
-        # For b = 0 the answer is known, and no other start could pass a tolerance of 0.
-        x0 = optax.tree.where(size == 0, b, x0)
-        return driver.iterate(problem, method, x0, limits, options)[0]
-
+    solver = jax.tree_util.Partial(_iterate, staging.hoisted(precondition, b), bounds)
     return implicit.differentiable(
-        staging.detached(lambda: run(apply, b, x0, limits, options)),
+        staging.detached(lambda: solver(apply, b, limits, x0, options)),
         lambda x: Evaluation(optax.tree.sub(apply(x), b)),
-        lambda matvec, rhs, limits: run(matvec, rhs, tree.zeros(rhs), limits, Options()),
+        solver,
         limits,
     )
+
+
+def _iterate(
+    precondition: Linear,
+    bounds: tuple[Any, Any] | None,
+    apply: Linear,
+    b: PyTree,
+    limits: Limits,
+    x0: PyTree = None,
+    options: Options = driver.QUIET,
+) -> Solution:
+    size = tree.norm(b)
+    tolerance = stopping.tolerance(limits, size, b)
+    problem = Problem(
+        evaluate=lambda x: Evaluation(optax.tree.sub(apply(x), b)),
+        extra_args=lambda _, left: {"tolerance": tolerance, "steps_left": left},
+        steps_taken=lambda state: state.cycle_length,
+        reference=size,
+    )
+    max_cycle = 1 if options.trace_length else _MAX_CYCLE
+    method = adaptive_chebyshev(apply, precondition, bounds, max_cycle)
+    # For b = 0 the answer is known, and no other start could pass a tolerance of 0.
+    x0 = tree.zeros(b) if x0 is None else optax.tree.where(size == 0, b, x0)
+    return driver.iterate(problem, method, x0, limits, options)[0]

@@ -82,7 +82,8 @@ def accelerate(
             window,
             trial,
             regularization,
-            rise=slopes[window.head] - trial.curvature / 2,  # By the trapezoid rule.
+            # By the trapezoid rule.
+            rise=slopes[window.head] * trial.step_unit - trial.curvature / 2,
             # Noisy gradients grow half the time, which all but ends extrapolation.
             doubtful=trial.residual_norm > window.residual_norm,
         )

@@ -22,7 +22,7 @@ class AdaptiveNesterovState(NamedTuple):
     main_iterate: PyTree
     best_point: PyTree  # The point with the smallest gradient so far.
     best_norm: Array
-    envelope: Array  # The largest gradient norm that the rate allows by now.
+    envelope: Array  # The most that the rate allows `best_norm` to be by now.
     extrapolating: Array
     num_extra_evals: Array
 
@@ -44,9 +44,10 @@ def adaptive_nesterov(
     `update` needs `value=` and `value_fn=`, and calls the latter once.
 
     The published test does not keep Nesterov's worst-case rate, so a guard does. With
-    κ = smoothness / strong_convexity, it extrapolates only while the gradient at step k
-    stays below 2√κ (1 - 1/√κ)^(k/2) times the first. Otherwise it goes back to the point
-    with the smallest gradient, and is Nesterov's method from then on.
+    κ = smoothness / strong_convexity, it extrapolates only while the smallest gradient up
+    to step k is below 2 (1 - 1/√κ)^(k/2) times the first, and the latest below √κ times
+    that. Otherwise it goes back to the point with the smallest gradient, and is
+    Nesterov's method from then on.
 
     Args:
         smoothness: An upper bound L on the curvature.
@@ -113,8 +114,10 @@ def adaptive_nesterov(
         plain = tree.combine((1, y), (-h, updates))
         x_next = optax.tree.where(state.extrapolating & enough, z, plain)
 
-        envelope = jnp.where(started, state.envelope * jnp.sqrt(1 - q), 2 * norm / q)
-        escaped = state.extrapolating & jnp.isfinite(norm) & (norm > envelope)
+        envelope = jnp.where(started, state.envelope * jnp.sqrt(1 - q), 2 * norm)
+        best_norm = jnp.fmin(state.best_norm, norm)
+        outside = jnp.maximum(best_norm, q * norm) > envelope
+        escaped = state.extrapolating & jnp.isfinite(norm) & outside
         best = optax.tree.where((norm < state.best_norm) | ~started, y, state.best_point)
         go_back = escaped | ~jnp.isfinite(norm)
         x, x_next = optax.tree.where(go_back, (best, best), (x, x_next))
@@ -126,7 +129,7 @@ def adaptive_nesterov(
             records=kept,
             main_iterate=x_next,
             best_point=best,
-            best_norm=jnp.fmin(state.best_norm, norm),
+            best_norm=best_norm,
             envelope=envelope,
             extrapolating=state.extrapolating & ~escaped,
         )

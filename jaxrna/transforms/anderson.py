@@ -13,6 +13,8 @@ from jaxrna.core.tree import PyTree
 from jaxrna.transforms import safeguard
 from jaxrna.transforms.safeguard import Safeguard
 
+_MAX_OVERSHOOT = 1.5  # In plain steps.
+
 
 class AndersonState(NamedTuple):
     """State of `anderson`."""
@@ -37,8 +39,9 @@ def anderson(
     proximal and primal-dual methods. It seeks any fixed point, so on a gradient it may
     find a saddle; there, use `rna` or `accelerate`.
 
-    A trial whose residual is NaN, or larger than the last ten, is undone by the next
-    update, which takes a plain step and extrapolates more cautiously for a while.
+    A trial is undone by the next update if its residual is NaN or larger than the last
+    ten, or if it overshot and gained little. That update takes a plain step, and
+    extrapolation is more cautious for a while.
     `eval_params` gives the last accepted point. As with `rna`, put it last in a chain,
     and do not wrap it in `optax.apply_if_finite`.
 
@@ -66,6 +69,10 @@ def anderson(
         checks.has_params(params)
         beta = tree.as_real(mixing, tree.real_dtype(params))
         window, trial = secants.observe(state.window, params, updates, beta)
+        # Where the residual is bounded, overshooting does not raise it, and plain steps
+        # would have to walk all the way back.
+        peak = window.residual_norm + state.guard.excesses.max()
+        walks_back = trial.overshoot / beta > _MAX_OVERSHOOT * trial.residual_norm
         guard, window, theta = safeguard.review(
             state.guard,
             window,
@@ -73,6 +80,7 @@ def anderson(
             regularization,
             rise=trial.residual_norm - window.residual_norm,
             slack=tree.eps(params) * trial.point_norm,  # The rounding in x - g(x).
+            wild=walks_back & (trial.residual_norm > peak / 2),
         )
         updates = tree.combine(
             (-beta * guard.damping, window.residual),

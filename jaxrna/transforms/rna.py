@@ -135,7 +135,7 @@ def _review(
     """Accepts or rejects the trial. Returns also the share of it to try if rejected."""
     window, trial = secants.observe(state.window, params, grads)
     slopes = tree.row_inners(window.point_rows, trial.residual, len(window.valid))
-    slope = slopes[window.head] - trial.curvature  # Along the step, at its start.
+    slope = slopes[window.head] * trial.step_unit - trial.curvature  # At the step's start.
 
     rise = slope + trial.curvature / 2  # The trapezoid rule: exact on a quadratic.
     objective, shortest = state.objective, 0.1
@@ -197,7 +197,7 @@ def _absorb(state: RNAState, trial: Trial, accept: Array, slopes: Array) -> RNAS
 def _propose(state: RNAState, regularization: Array) -> _Step:
     """The next step from the accepted point, worked out from small matrices alone."""
     window, c = state.window, state.curvatures
-    newest = (window.head - 1) % len(c)
+    newest = secants.ages(window)[0]  # Ages are a permutation that is its own inverse.
     # SᴴD is symmetric on a quadratic, so its asymmetry says how stale a pair is.
     roots = jnp.sqrt(tree.nonzero(jnp.diagonal(c)))
     asymmetry = abs(c[:, newest] - c[newest]) / (roots * roots[newest])

@@ -57,6 +57,7 @@ def review(
     *,
     rise: Array,
     slack: ArrayLike = 0.0,
+    wild: ArrayLike = False,
     doubtful: ArrayLike = False,
 ) -> tuple[Safeguard, SecantWindow, Array]:
     """Accepts or rejects the trial, and returns the weights θ for the next one.
@@ -71,9 +72,10 @@ def review(
         setting: The user's regularization.
         rise: How much higher the trial is than the last accepted point.
         slack: How much of that may be rounding.
+        wild: Whether to reject an extrapolation however low it ends.
         doubtful: Whether to grow more cautious even if the trial is accepted.
     """
-    harmful = guard.extrapolated & (rise > guard.excesses.max() + slack)
+    harmful = guard.extrapolated & ((rise > guard.excesses.max() + slack) | wild)
     accept = jnp.isfinite(trial.residual_norm) & ~harmful
     excesses = remember(guard.excesses, rise, accept & window.started)
 

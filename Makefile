@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo bench test lint docs notebooks
+
+demo: .venv/bench.installed
+	$(BIN)/python -m benchmarks.demo
+
+# For some of the tables only: make bench ONLY="minimize linear"
+bench: .venv/bench.installed
+	$(BIN)/python -m benchmarks $(ONLY)
+
+test: .venv/dev.installed
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist loadfile
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright
+
+docs: .venv/dev.installed
+	$(BIN)/mkdocs build --strict
+
+# Runs the notebooks and saves their outputs.
+notebooks: .venv/dev.installed
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+.venv/%.installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

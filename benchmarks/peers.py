@@ -1,0 +1,196 @@
+"""The other solvers, each in its own loop and held to the stopping rule of ours.
+
+An entry takes a `Problem` and returns a function that solves it.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+import jaxopt
+import numpy as np
+import optax
+import optimistix
+import scipy.optimize
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+import jaxrna
+from benchmarks.objectives import Problem
+
+CAP = 4000
+MEMORY = 10
+
+
+class Result(NamedTuple):
+    x: Any
+    num_evals: Any
+    success: Any
+
+
+Solver = Callable[[Problem], Callable[[], Result]]
+
+
+def _jitted(solve: Callable[[Problem], Result]) -> Solver:
+    """Start and data are arguments, so that XLA cannot fold them into the program."""
+
+    def prepare(p: Problem) -> Callable[[], Result]:
+        run = jax.jit(lambda x0, args: solve(p._replace(x0=x0, args=args)))
+        return lambda: run(p.x0, p.args)
+
+    return prepare
+
+
+def ours(solver: Callable[..., Any], method: Callable[[Problem], Any]) -> Solver:
+    def solve(p: Problem) -> Result:
+        options = {"method": method(p), "rtol": p.rtol, "max_steps": CAP}
+        found = solver(p.fun, p.x0, args=p.args, **options)
+        return Result(found.x, found.num_evals, found.success)
+
+    return _jitted(solve)
+
+
+def nesterov(p: Problem) -> optax.GradientTransformation:
+    root = (p.strong_convexity / p.smoothness) ** 0.5
+    return optax.sgd(1 / p.smoothness, (1 - root) / (1 + root), nesterov=True)
+
+
+def optax_lbfgs(p: Problem, memory: int = MEMORY) -> Result:
+    """The loop of optax's manual, which takes each gradient from the line search."""
+    optimizer = optax.lbfgs(memory_size=memory)
+
+    def fun(x: Any) -> Array:
+        return p.fun(x, *p.args)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, state, value, grad, count = carry
+        updates, state = optimizer.update(
+            grad, state, x, value=value, grad=grad, value_fn=fun
+        )
+        search = state[-1]
+        count += search.info.num_linesearch_steps
+        return optax.apply_updates(x, updates), state, search.value, search.grad, count
+
+    value, grad = jax.value_and_grad(fun)(p.x0)
+    tolerance = p.rtol * optax.tree.norm(grad)
+    x, _, _, grad, count = lax.while_loop(
+        lambda carry: (optax.tree.norm(carry[3]) > tolerance) & (carry[4] < CAP),
+        step,
+        (p.x0, optimizer.init(p.x0), value, grad, 1),
+    )
+    return Result(x, count, optax.tree.norm(grad) <= tolerance)
+
+
+def _gradient_norm(p: Problem, x: Any) -> Array:
+    return optax.tree.norm(jax.grad(p.fun)(x, *p.args))
+
+
+def _jaxopt_lbfgs(p: Problem) -> Result:
+    tolerance = p.rtol * _gradient_norm(p, p.x0)
+    solver = jaxopt.LBFGS(
+        p.fun, tol=tolerance, maxiter=CAP, history_size=MEMORY, implicit_diff=False
+    )
+    x, state = solver.run(p.x0, *p.args)
+    return Result(x, state.num_fun_eval, state.error <= tolerance)
+
+
+def _jaxopt_anderson(p: Problem, ridge: float) -> Result:
+    tolerance = p.rtol * optax.tree.norm(optax.tree.sub(p.fun(p.x0, *p.args), p.x0))
+    solver = jaxopt.AndersonAcceleration(
+        p.fun, MEMORY, maxiter=CAP, tol=tolerance, ridge=ridge, implicit_diff=False
+    )
+    x, state = solver.run(p.x0, *p.args)
+    return Result(x, state.iter_num, state.error <= tolerance)
+
+
+def _optimistix_lbfgs(p: Problem) -> Result:
+    """Its own test is on the change in x, so its steps are driven from here."""
+    solver = optimistix.LBFGS(0.0, 0.0, history_length=MEMORY)
+    tolerance = p.rtol * _gradient_norm(p, p.x0)
+
+    def fun(x: Any, args: Any) -> tuple[Array, None]:
+        return p.fun(x, *args), None
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, state, _ = solver.step(fun, carry[0], p.args, {}, carry[1], frozenset())
+        return x, state, carry[2] + 1
+
+    def unsolved(carry: tuple[Any, ...]) -> Array:
+        return (carry[2] == 0) | ~(optax.tree.norm(carry[1].f_info.grad) <= tolerance)
+
+    shapes = jax.eval_shape(fun, p.x0, p.args)
+    start = p.x0, solver.init(fun, p.x0, p.args, {}, *shapes, frozenset()), 0
+    end = lax.while_loop(lambda carry: unsolved(carry) & (carry[2] < CAP), step, start)
+    return Result(end[0], end[2], ~unsolved(end))
+
+
+def _scipy(solve: Callable[..., Any], residual: Callable[..., tuple[Any, Any]]) -> Solver:
+    """SciPy calls a jitted function, which stops it as soon as the residual passes."""
+
+    def prepare(p: Problem) -> Callable[[], Result]:
+        start, unravel = ravel_pytree(p.x0)
+
+        @jax.jit
+        def flat(x: Array, args: Any) -> tuple[Any, Array]:
+            value, r = residual(p.fun, unravel(x), args)
+            return value, ravel_pytree(r)[0]
+
+        def run() -> Result:
+            norms, last = [], [start]
+
+            def evaluate(x: np.ndarray) -> tuple[Any, np.ndarray]:
+                value, r = map(np.array, flat(x, p.args))
+                norms.append(np.linalg.norm(r))
+                last[0] = x
+                if not norms[-1] > p.rtol * norms[0] or len(norms) >= CAP:
+                    raise StopIteration
+                return value, r
+
+            with contextlib.suppress(StopIteration, ValueError), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                solve(evaluate, np.array(start))
+            return Result(last[0], len(norms), norms[-1] <= p.rtol * norms[0])
+
+        return run
+
+    return prepare
+
+
+def _scipy_lbfgs(memory: int) -> Solver:
+    options = {"maxcor": memory, "ftol": 0, "gtol": 0}
+    return _scipy(
+        lambda f, x: scipy.optimize.minimize(f, x, (), "L-BFGS-B", True, options=options),
+        lambda fun, x, args: jax.value_and_grad(fun)(x, *args),
+    )
+
+
+_scipy_anderson = _scipy(
+    lambda f, x: scipy.optimize.anderson(
+        lambda x: f(x)[1], x, alpha=1, M=MEMORY, maxiter=2 * CAP, f_tol=0, line_search=None
+    ),
+    lambda fun, x, args: (0, optax.tree.sub(fun(x, *args), x)),
+)
+
+MINIMIZERS: dict[str, Solver] = {
+    "jaxrna": ours(jaxrna.minimize, lambda _: None),
+    "optax.lbfgs": _jitted(optax_lbfgs),
+    "SciPy L-BFGS-B": _scipy_lbfgs(MEMORY),
+    "SciPy, memory 100": _scipy_lbfgs(100),
+    "jaxopt LBFGS": _jitted(_jaxopt_lbfgs),
+    "optimistix LBFGS": _jitted(_optimistix_lbfgs),
+}
+# These are told the curvatures, and run in our loop.
+FIRST_ORDER: dict[str, Solver] = {
+    "Nesterov": ours(jaxrna.minimize, nesterov),
+    "gradient descent": ours(jaxrna.minimize, lambda p: optax.sgd(1 / p.smoothness)),
+}
+ITERATORS: dict[str, Solver] = {
+    "jaxrna": ours(jaxrna.fixed_point, lambda _: None),
+    "SciPy anderson": _scipy_anderson,
+    "jaxopt": _jitted(lambda p: _jaxopt_anderson(p, 1e-5)),
+    "jaxopt, ridge 1e-14": _jitted(lambda p: _jaxopt_anderson(p, 1e-14)),
+    "plain": ours(jaxrna.fixed_point, lambda _: optax.sgd(1.0)),
+}

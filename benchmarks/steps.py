@@ -1,0 +1,108 @@
+"""The cost of one step in time and memory, on a function that costs almost nothing."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxopt
+import optax
+from jax import Array, lax
+
+import jaxrna
+from benchmarks.report import print_table, race
+
+MEMORY = 10
+READING = "reading the history"
+Loop = Callable[[Array, Array], Any]
+
+
+def _gradient(x: Array, curvatures: Array) -> Array:
+    return curvatures * x - 1
+
+
+def _optax_loop(optimizer: Any, curvatures: Array, steps: Array) -> Array:
+    def step(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        x, state = carry
+        updates, state = optimizer.update(_gradient(x, curvatures), state, x)
+        return x + updates, state
+
+    x = jnp.zeros_like(curvatures)
+    return lax.fori_loop(0, steps, step, (x, optimizer.init(x)))[0]
+
+
+def _jaxopt_loop(curvatures: Array, steps: Array) -> Array:
+    solver = jaxopt.AndersonAcceleration(lambda x, c: x - _gradient(x, c), MEMORY)
+    x = jnp.zeros_like(curvatures)
+    start = jaxopt.OptStep(x, solver.init_state(x, curvatures))
+    return lax.fori_loop(0, steps, lambda _, s: solver.update(*s, curvatures), start)[0]
+
+
+def _reading_loop(curvatures: Array, steps: Array) -> Array:
+    rows = lax.optimization_barrier(jnp.outer(jnp.arange(2.0 * MEMORY), curvatures))
+
+    def step(_: Array, x: Array) -> Array:
+        return sum(jnp.sin(x[i]) * rows[i] for i in range(2 * MEMORY))
+
+    return lax.fori_loop(0, steps, step, curvatures)
+
+
+def _solver_loop(curvatures: Array, steps: Array) -> Array:
+    return jaxrna.fixed_point(
+        lambda x: x - _gradient(x, curvatures), 0 * curvatures, rtol=0.0, max_steps=steps
+    ).x
+
+
+LOOPS: dict[str, Loop] = {
+    READING: _reading_loop,
+    "anderson": functools.partial(_optax_loop, jaxrna.anderson(MEMORY)),
+    "fixed_point": _solver_loop,
+    "jaxopt": _jaxopt_loop,
+    "rna": functools.partial(_optax_loop, jaxrna.rna(MEMORY)),
+    "optax L-BFGS": functools.partial(
+        _optax_loop, optax.lbfgs(1.0, MEMORY, linesearch=None)
+    ),
+}
+
+
+def measure(size: int) -> dict[str, tuple[float, float]]:
+    """Seconds a step, without the set-up, and memory in copies of the params."""
+    curvatures = jnp.logspace(-4, 0, size, dtype="float32")
+    few, many = 12, 12 + max(10, min(300, 4 * 10**7 // size))
+    programs = {k: jax.jit(f).lower(curvatures, few).compile() for k, f in LOOPS.items()}
+    calls = {
+        (name, steps): functools.partial(program, curvatures, steps)
+        for name, program in programs.items()
+        for steps in (few, many)
+    }
+    times = race(calls, rounds=7, patience=6.0)
+
+    def copies(program: Any) -> float:
+        usage = program.memory_analysis()
+        return (usage.temp_size_in_bytes + usage.output_size_in_bytes) / curvatures.nbytes
+
+    return {
+        name: ((times[name, many][1] - times[name, few][1]) / (many - few), copies(program))
+        for name, program in programs.items()
+    }
+
+
+def main(sizes: tuple[int, ...] = (10**2, 10**4, 10**6, 10**7)) -> None:
+    with jax.enable_x64(False):
+        costs = {f"{size:.0e}": measure(size) for size in sizes}
+    rows = [
+        [
+            size,
+            *(1e6 * seconds for seconds, _ in cost.values()),
+            cost["anderson"][0] / cost["jaxopt"][0],
+            cost["rna"][0] / cost["optax L-BFGS"][0],
+        ]
+        for size, cost in costs.items()
+    ]
+    header = ["size", *LOOPS, "anderson / jaxopt", "rna / L-BFGS"]
+    print_table("Microseconds a step, float32, memory 10", header, rows)
+    rows = [
+        [size, *(copies for _, copies in cost.values())] for size, cost in costs.items()
+    ]
+    print_table("Compiled memory, in copies of the params", ["size", *LOOPS], rows[-2:])

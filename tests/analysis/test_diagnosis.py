@@ -1,0 +1,45 @@
+"""`diagnose` against dense linear algebra."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxrna import analysis
+from tests.helpers import affine, contraction
+
+
+def diagnose(g):
+    return analysis.diagnose(affine, np.zeros(len(g)), args=(g, 1.0))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_nonsymmetric_map(seed):
+    g = contraction(100, 1.2, seed)[0]
+    found = diagnose(g)
+    assert_allclose(found.spectral_radius, abs(np.linalg.eigvals(g)).max(), atol=2e-3)
+    assert_allclose(found.numerical_abscissa, np.linalg.eigvalsh(g + g.T)[-1] / 2, 1e-3)
+    assert found.stride == 1
+    assert "Estimates" in str(found)
+
+
+@pytest.mark.parametrize(("kappa", "stride"), [(10, 5), (100, 34)])
+def test_the_stride_that_nesterovs_method_needs(kappa, stride, x64):
+    momentum = (kappa**0.5 - 1) / (kappa**0.5 + 1)
+    hessian = np.diag(np.linspace(1 / kappa, 1, 20))
+    found = diagnose(analysis.nesterov_operator(hessian, 1.0, momentum))
+    assert found.stride == stride
+    assert f"stride={stride}" in str(found)
+
+
+def test_divergent_constant_and_singular_steps():
+    growing = diagnose(2 * np.eye(2))
+    assert growing.stride is None
+    assert "does not converge" in str(growing)
+    assert diagnose(np.zeros((2, 2))).spectral_radius == 0
+    assert "not finite" in str(analysis.diagnose(jnp.sqrt, 0.0))
+
+
+def test_a_pytree_far_too_large_for_a_matrix():
+    found = analysis.diagnose(lambda x: {"w": x["w"] / 2}, {"w": np.ones(10**5)})
+    assert_allclose([found.spectral_radius, found.numerical_abscissa], 0.5, rtol=1e-3)

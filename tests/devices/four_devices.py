@@ -1,0 +1,94 @@
+"""Tests on 4 CPU devices. test_devices.py runs them, since they need a fresh process."""
+
+import jax
+
+jax.config.update("jax_num_cpu_devices", 4)
+
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import jaxrna
+from tests.helpers import SOLVERS, train, transformations
+
+CURVATURES = np.linspace(1, 4, 96, dtype="float32").reshape(48, 2)
+ROWS = PartitionSpec("rows")
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def sharded(request):
+    mesh = jax.make_mesh((4,), ("rows",), (request.param,))
+    with jax.set_mesh(mesh):
+        yield jax.device_put(CURVATURES, NamedSharding(mesh, ROWS))
+
+
+def run_without_gathers(function, argument):
+    program = jax.jit(function).lower(argument).compile()
+    text = program.as_text()
+    assert "all-gather" not in text
+    assert not re.search(r"\[(\d+,)?48,2\]", text), "Some array is whole on one device."
+    return program(argument)
+
+
+def assert_history_is_sharded(state):
+    big = [x for x in jax.tree.leaves(state) if x.shape[-2:] == (48, 2)]
+    assert big
+    assert all(x.addressable_shards[0].data.shape[-2:] == (12, 2) for x in big)
+
+
+@pytest.mark.parametrize("name", transformations())
+def test_transformations(name, sharded):
+    optimizer = transformations()[name]()
+
+    def fit(c):
+        x, state, _ = train(optimizer, lambda x: jnp.sum(c * x * x / 2 - x), c, 40)
+        return jaxrna.eval_params(state, x), state
+
+    x, state = run_without_gathers(fit, sharded)
+    assert_allclose(x, 1 / CURVATURES, atol=1e-3)
+    assert_history_is_sharded(state)
+    assert_history_is_sharded(jax.jit(optimizer.init)(sharded))
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_solvers(name, sharded):
+    def solve(c):
+        return SOLVERS[name](lambda x: c * x / 4, c * c, 0 * c).x
+
+    assert_allclose(run_without_gathers(solve, sharded), 4 * CURVATURES, rtol=5e-3)
+
+
+def test_a_derivative_and_a_recorded_run(sharded):
+    def total(c):
+        solved = jaxrna.fixed_point(lambda x: x / 2 + c, c).x
+        history = jaxrna.record(lambda x: x / 2 + c, c, 2)
+        return jnp.sum(solved + jaxrna.extrapolate(history))
+
+    assert_allclose(run_without_gathers(jax.grad(total), sharded), 4, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("make", "most"), [(jaxrna.rna, 1), (jaxrna.anderson, 1)])
+def test_a_step_makes_one_reduction(make, most, sharded):
+    optimizer, params = make(), {"a": sharded, "b": sharded}
+    program = jax.jit(optimizer.update).lower(params, optimizer.init(params), params)
+    entry = program.compile().as_text().split("ENTRY")[1]
+    assert 1 <= len(re.findall(r" all-reduce(-start)?\(", entry)) <= most
+
+
+@pytest.mark.parametrize("batch_size", [None, 1, 6])
+def test_a_sweep_equals_that_on_one_device(batch_size):
+    def run(c, mixing):
+        return jaxrna.fixed_point(
+            lambda x: jnp.cos(x) / c, 0 * c, method=jaxrna.anderson(mixing=mixing)
+        )
+
+    options = {"grid": {"mixing": np.linspace(0.3, 1, 7)}, "args": (CURVATURES,)}
+    four = jaxrna.sweep(run, batch_size=batch_size, **options)
+    one = jaxrna.sweep(run, devices=jax.devices()[:1], **options)
+    assert four.results.success.all()
+    assert_allclose(four.results.x, one.results.x, atol=1e-4)
+    assert four.best(lambda s: s.num_evals)[1].success

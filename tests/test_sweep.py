@@ -1,0 +1,96 @@
+"""`sweep` on one device. tests/devices covers several."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxrna
+from tests.helpers import compilations, spd
+
+A = spd(np.linspace(0.1, 1, 5))
+
+
+def solve(a, regularization, memory_size, step):
+    method = jaxrna.online_rna(optax.sgd(step), memory_size, regularization=regularization)
+    return jaxrna.minimize(
+        lambda x: x @ a @ x / 2 - x.sum(), np.zeros(5), method=method, max_steps=60
+    )
+
+
+def test_equals_the_runs_made_one_by_one(x64):
+    grid = {"regularization": [1e-6, 1.0], "memory_size": [1, 3], "step": [0.5, 1.0, 1e200]}
+    runs = jaxrna.sweep(solve, grid, args=(A,), static=["memory_size"], batch_size=4)
+    single = jax.jit(solve, static_argnums=2)
+    for index in np.ndindex(runs.shape):
+        alone = single(A, *(v[i] for v, i in zip(grid.values(), index, strict=True)))
+        assert_allclose(runs.results.x[index], alone.x, atol=1e-7)
+        assert runs.results.status[index] == alone.status
+    assert not runs.results.success[..., 2].any()
+    assert np.isfinite(runs.results.x).all()
+
+    point, best = runs.best(lambda s: jnp.where(s.success, s.num_evals, jnp.nan))
+    assert (point["regularization"], point["memory_size"]) == (1e-6, 3)
+    table = pandas.DataFrame(runs.columns())
+    assert table[table.success].num_evals.min() == best.num_evals
+    assert list(table.columns[:3]) == list(grid)
+    assert str(runs).startswith("Sweep of 2 regularization x 2 memory_size x 3 step\n")
+
+
+def digits(tens, ones):
+    return 10 * tens + ones
+
+
+def test_any_grid_with_any_batch_size():
+    for rows, batch_size in itertools.product((1, 5), (1, 4, 7, 100)):
+        grid = {"tens": range(rows), "ones": np.arange(3)}
+        runs = jaxrna.sweep(digits, grid, batch_size=batch_size)
+        assert (runs.results == 10 * np.arange(rows)[:, None] + np.arange(3)).all()
+
+
+def test_a_repeated_call_compiles_nothing_and_shows_progress(capsys):
+    jaxrna.sweep(digits, {"tens": [1, 2], "ones": [3, 4]}, progress=True)
+    with compilations() as messages:
+        jaxrna.sweep(digits, {"tens": [5, 6], "ones": [7, 8]}, progress=True)
+    assert not messages
+    assert "4/4" in capsys.readouterr().err
+
+
+def test_axes_of_keys_pytrees_and_functions():
+    def run(key, start, squash):
+        return {"sum": squash(start["w"]).sum() + jax.random.uniform(key)}
+
+    keys, starts = (
+        jax.random.split(jax.random.key(0), 3),
+        [{"w": np.ones(2)}, {"w": A[0, :2]}],
+    )
+    grid = {"key": keys, "start": starts, "squash": [jnp.sin, jnp.cos]}
+    runs = jaxrna.sweep(run, grid, static="squash")
+    assert_allclose(runs.results["sum"][2, 1, 1], run(keys[2], starts[1], jnp.cos)["sum"])
+    assert runs.columns()["key"].tolist() == np.repeat(range(3), 4).tolist()
+
+
+def test_a_nan_never_wins():
+    runs = jaxrna.sweep(lambda x: jnp.sqrt(x), {"x": [-1.0, 9.0, 4.0]})
+    assert runs.best() == ({"x": 4}, 2)
+    with pytest.raises(ValueError, match="Every score is NaN"):
+        runs.best(lambda root: root * jnp.nan)
+
+
+def test_data_is_shared_and_batches_bound_the_width():
+    def run(data, scale):
+        return jnp.sort(data @ jnp.full(700, scale))[0]
+
+    def whole(data):
+        grid = {"scale": np.arange(64.0)}
+        return jaxrna.sweep(run, grid, args=(data,), batch_size=16).results
+
+    program = jax.jit(whole).lower(jnp.ones((900, 700))).as_text()
+    assert "16x700xf32" in program
+    assert "64x700" not in program
+    assert "x900x700" not in program
