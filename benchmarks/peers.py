@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-
 import jaxopt
 import numpy as np
 import optax

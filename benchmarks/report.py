@@ -25,20 +25,24 @@ def available(builders: Mapping[str, Callable[[], Any]]) -> Iterator[tuple[str, 
 
 
 def race(
-    calls: Mapping[str, Callable[[], Any]], rounds: int = 5, patience: float = 2.0
-) -> dict[str, tuple[Any, float]]:
+    calls: Mapping[Any, Callable[[], Any]],
+    rounds: int = 5,
+    patience: float = 2.0,
+    compiled: bool = True,
+) -> dict[Any, tuple[Any, float]]:
     """Each call's result and its best time in seconds, after one call to compile.
 
     The calls take turns, so that a slow spell of the machine falls on all of them. One
     that has used `patience` seconds sits out the remaining rounds.
     """
-    results = {name: jax.block_until_ready(call()) for name, call in calls.items()}
-    times: dict[str, list[float]] = {name: [] for name in calls}
+    results, times = {}, {name: [] for name in calls}
+    for call in calls.values() if compiled else ():
+        jax.block_until_ready(call())
     for _ in range(rounds):
         for name, call in calls.items():
             if sum(times[name]) < patience:
                 start = time.perf_counter()
-                jax.block_until_ready(call())
+                results[name] = jax.block_until_ready(call())
                 times[name].append(time.perf_counter() - start)
     return {name: (results[name], min(times[name])) for name in calls}
 

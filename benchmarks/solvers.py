@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import optax
 
 import jaxrna
-from benchmarks import objectives, peers
+from benchmarks import held_out, objectives, peers
 from benchmarks.maps import MAPS
 from benchmarks.objectives import Problem, Table
 from benchmarks.report import available, geometric_mean, print_table, race, save
@@ -53,14 +53,13 @@ def first_order_methods(p: Problem) -> dict[str, Any]:
 def plot(
     file: str,
     solver: Callable[..., jaxrna.Solution],
-    problems: Table,
+    problems: dict[str, Problem],
     methods: Callable[[Problem], dict[str, Any]],
 ) -> None:
-    built = dict(available(problems))
-    columns = min(len(built), 4)
-    rows = -(-len(built) // columns)
+    columns = min(len(problems), 4)
+    rows = -(-len(problems) // columns)
     figure = plt.figure(figsize=(3.4 * columns, 3 * rows), layout="constrained")
-    for index, (name, p) in enumerate(built.items(), 1):
+    for index, (name, p) in enumerate(problems.items(), 1):
         options = {"args": p.args, "rtol": p.rtol, "max_steps": 2000, "trace": True}
         runs = {k: solver(p.fun, p.x0, method=m, **options) for k, m in methods(p).items()}
         ax = jaxrna.plot.convergence(runs, ax=figure.add_subplot(rows, columns, index))
@@ -82,12 +81,15 @@ def minimize() -> None:
     compare("Nonconvex", objectives.NONCONVEX, peers.MINIMIZERS)
     pair = {name: peers.MINIMIZERS[name] for name in ("jaxrna", "optax.lbfgs")}
     compare("Further", objectives.FURTHER, pair)
+    compare("Held out", held_out.OBJECTIVES, pair)
     _in_float32(jaxrna.minimize, objectives.CONVEX | objectives.NONCONVEX)
-    plot("minimize.png", jaxrna.minimize, objectives.CONVEX, first_order_methods)
+    convex = dict(available(objectives.CONVEX))
+    plot("minimize.png", jaxrna.minimize, convex, first_order_methods)
 
 
 def fixed_point() -> None:
     compare("Fixed points", MAPS, peers.ITERATORS)
+    compare("Held out", held_out.MAPS, peers.ITERATORS)
     _in_float32(jaxrna.fixed_point, MAPS)
     methods = {"jaxrna": None, "plain": optax.sgd(1.0)}
-    plot("fixed_point.png", jaxrna.fixed_point, MAPS, lambda _: methods)
+    plot("fixed_point.png", jaxrna.fixed_point, dict(available(MAPS)), lambda _: methods)

@@ -140,11 +140,11 @@ def _gathered(parts: PyTree, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> A
 
 @jax.jit
 def _inners(*leaves: Array) -> Array:
-    wide = [x.astype(widen(leaves[0]).dtype) for x in leaves]
-    terms = [(a.conj() * b).real for a, b in zip(wide[::2], wide[1::2], strict=True)]
-    if wide[0].size >= _LARGE:
+    pairs = zip(map(widen, leaves[::2]), leaves[1::2], strict=True)
+    terms = [(a.conj() * b.astype(a.dtype)).real for a, b in pairs]
+    if leaves[0].size >= _LARGE:
         return jnp.stack([term.sum() for term in terms])
-    return jnp.stack(terms).sum(range(1, wide[0].ndim + 1))
+    return jnp.stack(terms).sum(range(1, leaves[0].ndim + 1))
 
 
 def inners(*pairs: tuple[PyTree, PyTree]) -> Array:

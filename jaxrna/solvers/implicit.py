@@ -6,7 +6,6 @@ or stored. The linear system is solved matrix-free, by the driver itself.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -98,6 +97,18 @@ def differentiable(
     return dataclasses.replace(solution, x=x, value=value, aux=aux)
 
 
+def _tied(rhs: PyTree) -> PyTree:
+    """The same values, each seeming to depend on all the leaves.
+
+    JAX cannot transpose a linear solve if a leaf of its right side is a constant zero.
+    """
+    zeros = (
+        jnp.where(False, x.real, 0).sum().astype("float32") for x in jax.tree.leaves(rhs)
+    )
+    zero = sum(zeros, jnp.zeros((), "float32"))
+    return jax.tree.map(lambda x: x + zero.astype(x.dtype), rhs)
+
+
 @jax.custom_jvp
 def _root(evaluate: PyTree, settings: PyTree, known: PyTree) -> PyTree:
     del evaluate, settings
@@ -111,7 +122,7 @@ def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     direct = jax.jvp(lambda f: f(x), (evaluate,), (change,))[1]
     jacobian = jax.linearize(lambda x: evaluate(x).residual, x)[1]
     inverse = _inverse(*staging.release(lax.stop_gradient(settings)))
-    dx = tree.combine((-1, inverse(jacobian, direct.residual)))
+    dx = tree.combine((-1, inverse(jacobian, _tied(direct.residual))))
     # At a minimum the value does not move with x, so its derivative needs no solve.
     d_value = None if value is None else direct.value.astype(value.dtype)
     d_aux = jax.jvp(lambda f, x: f(x).aux, (evaluate, x), (change, dx))[1]

@@ -11,7 +11,7 @@ from jaxrna.core.tree import PyTree
 
 MAX_STEPS = 10_000
 _MAX_NON_FINITE = 50
-_MAX_FROZEN = 4
+_MAX_FROZEN = 20
 _PATIENCE = 100
 
 
@@ -85,7 +85,7 @@ class Watch(NamedTuple):
         """
         blur = 4 * eps * abs(self.value_mark)
         fell, sank = norm < 0.9 * self.norm_mark, value < self.value_mark - blur
-        quiet |= (movement <= 16 * eps) | (abs(value - self.value_mark) <= blur)
+        quiet |= (movement <= 4 * eps) | (abs(value - self.value_mark) <= blur)
         frozen = self.num_frozen + (movement <= eps).astype(jnp.int32)
         return Watch(
             norm_mark=jnp.where(fell, norm, self.norm_mark),

@@ -8,12 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrna.core import checks, secants, tree
-from jaxrna.core.secants import SecantWindow
+from jaxrna.core.secants import SecantWindow, Trial
 from jaxrna.core.tree import PyTree
 from jaxrna.transforms import safeguard
 from jaxrna.transforms.safeguard import Safeguard
 
-_MAX_OVERSHOOT = 1.5  # In plain steps.
+_MAX_OVERSHOOT = 1.5  # Both are in plain steps.
+_STAGNANT = 0.1
 
 
 class AndersonState(NamedTuple):
@@ -69,18 +70,17 @@ def anderson(
         checks.has_params(params)
         beta = tree.as_real(mixing, tree.real_dtype(params))
         window, trial = secants.observe(state.window, params, updates, beta)
-        # Where the residual is bounded, overshooting does not raise it, and plain steps
-        # would have to walk all the way back.
-        peak = window.residual_norm + state.guard.excesses.max()
-        walks_back = trial.overshoot / beta > _MAX_OVERSHOOT * trial.residual_norm
+        norm, eps = trial.residual_norm, tree.eps(params)
         guard, window, theta = safeguard.review(
             state.guard,
             window,
             trial,
             regularization,
-            rise=trial.residual_norm - window.residual_norm,
-            slack=tree.eps(params) * trial.point_norm,  # The rounding in x - g(x).
-            wild=walks_back & (trial.residual_norm > peak / 2),
+            rise=norm - window.residual_norm,
+            slack=eps * trial.point_norm,  # The rounding in x - g(x).
+            wild=_overshot(state, trial, beta, eps),
+            # The correction has cancelled the plain step, and would do so for ever.
+            doubtful=trial.step_norm < _STAGNANT * abs(beta) * norm,
         )
         updates = tree.combine(
             (-beta * guard.damping, window.residual),
@@ -93,3 +93,15 @@ def anderson(
         return updates, AndersonState(window, guard)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _overshot(state: AndersonState, trial: Trial, beta: Array, eps: float) -> Array:
+    """Whether plain steps would have to walk back from the trial, with little gained.
+
+    Where the residual is bounded, a wild leap does not raise it, so nothing else would tell.
+    """
+    norm = trial.residual_norm
+    peak = state.window.residual_norm + state.guard.excesses.max()
+    # Near the rounding level, a step backwards is cheap and makes a long, accurate pair.
+    clear = norm > 1000 * eps * (trial.point_norm - trial.step_norm)
+    return clear & (trial.overshoot / beta > _MAX_OVERSHOOT * norm) & (norm > peak / 2)

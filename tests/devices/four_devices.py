@@ -1,11 +1,8 @@
 """Tests on 4 CPU devices. test_devices.py runs them, since they need a fresh process."""
 
-import jax
-
-jax.config.update("jax_num_cpu_devices", 4)
-
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,6 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxrna
 from tests.helpers import SOLVERS, train, transformations
+
+jax.config.update("jax_num_cpu_devices", 4)
 
 CURVATURES = np.linspace(1, 4, 96, dtype="float32").reshape(48, 2)
 ROWS = PartitionSpec("rows")
@@ -71,12 +70,12 @@ def test_a_derivative_and_a_recorded_run(sharded):
     assert_allclose(run_without_gathers(jax.grad(total), sharded), 4, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("make", "most"), [(jaxrna.rna, 1), (jaxrna.anderson, 1)])
-def test_a_step_makes_one_reduction(make, most, sharded):
+@pytest.mark.parametrize("make", [jaxrna.rna, jaxrna.anderson])
+def test_a_step_makes_one_reduction(make, sharded):
     optimizer, params = make(), {"a": sharded, "b": sharded}
     program = jax.jit(optimizer.update).lower(params, optimizer.init(params), params)
     entry = program.compile().as_text().split("ENTRY")[1]
-    assert 1 <= len(re.findall(r" all-reduce(-start)?\(", entry)) <= most
+    assert len(re.findall(r" all-reduce(-start)?\(", entry)) == 1
 
 
 @pytest.mark.parametrize("batch_size", [None, 1, 6])

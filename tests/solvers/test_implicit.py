@@ -1,5 +1,6 @@
 """Derivatives of solutions."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +28,7 @@ def test_first_and_second_derivatives_equal_the_closed_form(name, x64):
         return jax.jit(jax.vmap(all_orders))(jnp.array([[0.0, 1.0], [-0.1, 0.5]]))
 
     found = through(lambda a, b: SOLVERS[name](a, b, np.zeros(3), rtol=1e-10).x)
-    for ours, exact in zip(*map(jax.tree.leaves, (found, through(jnp.linalg.solve)))):
-        assert_allclose(ours, exact, rtol=1e-6)
+    chex.assert_trees_all_close(found, through(jnp.linalg.solve), rtol=1e-6)
 
 
 def test_a_nonsymmetric_map_equals_unrolled_iteration(x64):

@@ -1,0 +1,40 @@
+"""Runs the benchmarks: `python -m benchmarks [name ...]`."""
+
+import argparse
+
+import jax
+
+from benchmarks import (
+    compilation,
+    contractions,
+    linear,
+    primal_dual,
+    solvers,
+    steps,
+    sweeps,
+    training,
+)
+
+BENCHMARKS = {
+    "minimize": solvers.minimize,
+    "fixed_point": solvers.fixed_point,
+    "contractions": contractions.main,
+    "training": training.main,
+    "linear": linear.main,
+    "primal_dual": primal_dual.main,
+    "sweeps": sweeps.main,
+    "steps": steps.main,
+    "compilation": compilation.main,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}")
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"unknown: {sorted(unknown)}; choose from {list(BENCHMARKS)}")
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.devices()}")
+    for name in names:
+        BENCHMARKS[name]()
+        jax.clear_caches()
