@@ -40,8 +40,8 @@ def anderson(
     proximal and primal-dual methods. It seeks any fixed point, so on a gradient it may
     find a saddle; there, use `rna` or `accelerate`.
 
-    A trial is undone by the next update if its residual is NaN or larger than the last
-    ten, or if it overshot and gained little. That update takes a plain step, and
+    A trial is undone by the next update if its residual is NaN or has risen half way to
+    the largest of the last ten, or if it overshot and gained little. That update takes a plain step, and
     extrapolation is more cautious for a while.
     `eval_params` gives the last accepted point. As with `rna`, put it last in a chain,
     and do not wrap it in `optax.apply_if_finite`.
@@ -80,7 +80,7 @@ def anderson(
             slack=eps * trial.point_norm,  # The rounding in x - g(x).
             wild=_overshot(state, trial, beta, eps),
             # The correction has cancelled the plain step, and would do so for ever.
-            doubtful=trial.step_norm < _STAGNANT * abs(beta) * norm,
+            doubtful=trial.step_norm / abs(beta) + trial.change_norm < _STAGNANT * norm,
         )
         updates = tree.combine(
             (-beta * guard.damping, window.residual),

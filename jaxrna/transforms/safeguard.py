@@ -62,8 +62,8 @@ def review(
 ) -> tuple[Safeguard, SecantWindow, Array]:
     """Accepts or rejects the trial, and returns the weights θ for the next one.
 
-    A plain step is accepted if it is finite. An extrapolated one must also end no higher
-    than the recent points.
+    A plain step is accepted if it is finite. An extrapolated one may rise only half way to
+    the highest recent point, so that no cycle can last.
 
     Args:
         guard: The record so far.
@@ -75,7 +75,7 @@ def review(
         wild: Whether to reject an extrapolation however low it ends.
         doubtful: Whether to grow more cautious even if the trial is accepted.
     """
-    harmful = guard.extrapolated & ((rise > guard.excesses.max() + slack) | wild)
+    harmful = guard.extrapolated & ((rise > guard.excesses.max() / 2 + slack) | wild)
     accept = jnp.isfinite(trial.residual_norm) & ~harmful
     excesses = remember(guard.excesses, rise, accept & window.started)
 
