@@ -65,10 +65,9 @@ def variation(image: Array) -> Array:
 
 def blur(image: Array) -> Array:
     """The mean of a 5 x 5 square, with zeros beyond the edges."""
-    for _ in range(2):
-        padded = jnp.pad(image, ((2, 2), (0, 0)))
-        image = (sum(padded[i : i + len(image)] for i in range(5)) / 5).T
-    return image
+    for window in ((5, 1), (1, 5)):
+        image = jax.lax.reduce_window(image, 0.0, jax.lax.add, window, (1, 1), "SAME")
+    return image / 25
 
 
 def noisy(image: Any, deviation: float) -> Array:

@@ -9,6 +9,7 @@ broadcasts against the leaves, or a pytree like `v`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,7 @@ Prox = Callable[[PyTree, PyTree], PyTree]
 """`prox(v, step)`."""
 
 _NEWTON_STEPS = 8
+_SHORT_AXIS = 8
 
 
 @jax.tree_util.register_dataclass
@@ -81,12 +83,19 @@ def zero() -> Prox:
     return _prox(_identity, 1.0)
 
 
+def _over_groups(op: jnp.ufunc, x: Array, axis: int | tuple[int, ...]) -> Array:
+    """Reduces along `axis`. A short one is unrolled, which is ten times faster on a CPU."""
+    if isinstance(axis, int) and 0 < x.shape[axis] <= _SHORT_AXIS:
+        return functools.reduce(op, jnp.split(x, x.shape[axis], axis))
+    return op.reduce(x, axis, keepdims=True)
+
+
 def _shrink(v: Array, t: Array, axis: int | tuple[int, ...] = ()) -> Array:
     """Shortens by t each group of entries along `axis`."""
     if axis == ():
         return jnp.where(abs(v) >= t, v - t * jnp.sign(v), 0)
-    peak = lax.stop_gradient(tree.nonzero(abs(v).max(axis, keepdims=True)))
-    squares = jnp.sum((v / peak * (v / peak).conj()).real, axis, keepdims=True)
+    peak = tree.nonzero(_over_groups(jnp.maximum, abs(lax.stop_gradient(v)), axis))
+    squares = _over_groups(jnp.add, (v / peak * (v / peak).conj()).real, axis)
     norm = peak * jnp.sqrt(jnp.where(squares > 0, squares, 1))
     return jnp.where((squares > 0) & (norm > t), v * (1 - t / norm), 0)
 

@@ -73,6 +73,7 @@ def test_groups_and_complex_entries_shrink_together():
     shrunk = prox.l21(2.0, 0)(v, 0.5)
     assert_allclose(shrunk, np.c_[column, np.zeros((2, 2))], atol=1e-4)
     assert_allclose(prox.l1(2.0)(v[0] + 1j * v[1], 0.5), shrunk[0] + 1j * shrunk[1], 1e-6)
+    assert_allclose(prox.l21(2.0, (0,))(v, 0.5), shrunk, rtol=1e-6)
     projected = prox.conjugate(prox.l21(2.0, 0))(v, 0.5)
     assert_allclose(projected, v * [2 / 5, 1, 1], rtol=1e-5)
     assert np.isfinite(jax.grad(lambda v: prox.l21(2.0, 0)(v, 0.5).sum())(v)).all()

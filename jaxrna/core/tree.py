@@ -54,6 +54,11 @@ def eps(tree: PyTree) -> float:
     return max(float(f.eps) for f in _formats(tree))
 
 
+def dimension(tree: PyTree) -> int:
+    """How many real numbers the tree holds."""
+    return sum(x.size * (1 + jnp.iscomplexobj(x)) for x in jax.tree.leaves(tree))
+
+
 def as_real(number: ArrayLike, dtype: DTypeLike) -> Array:
     """Casts a setting, which `optax.inject_hyperparams` may have made complex."""
     return jnp.asarray(jnp.real(jnp.asarray(number)), dtype)
@@ -100,7 +105,7 @@ def combine(*terms: tuple[ArrayLike, PyTree]) -> PyTree:
     return jax.tree.map(functools.partial(_combine, list(weights)), *trees)
 
 
-def _map_stacks(function: Callable[..., Array], stack: PyTree, *rest: PyTree) -> PyTree:
+def _map_stacks(function: Callable[..., Any], stack: PyTree, *rest: PyTree) -> PyTree:
     """Maps `function(minor, rows, ...)`, saying which leaves are too small to matter.
 
     A matrix product runs faster than a sum of multiples, but takes XLA ten times longer
@@ -108,7 +113,7 @@ def _map_stacks(function: Callable[..., Array], stack: PyTree, *rest: PyTree) ->
     """
     total = sum(rows.size for rows in jax.tree.leaves(stack))
 
-    def apply(rows: Array, *others: Array) -> Array:
+    def apply(rows: Array, *others: Array) -> Any:
         minor = rows.size < min(_LARGE * len(rows), total / _MANY_LEAVES)
         return function(minor, rows, *others)
 
@@ -250,7 +255,20 @@ def _set_row(index: Array, rows: Array, new: Array) -> Array:
 
 def set_row(stack: PyTree, index: ArrayLike, row: PyTree) -> PyTree:
     """Overwrites one row of a stack, which XLA does in place."""
-    return jax.tree.map(functools.partial(_set_row, index), stack, row)
+
+    def write() -> PyTree:
+        return jax.tree.map(functools.partial(_set_row, index), stack, row)
+
+    if not any(
+        jax.tree.leaves(_map_stacks(lambda minor, x: x.ndim > 2 and not minor, stack))
+    ):
+        return write()
+    # On a CPU, XLA would fuse the write with the reshape that a matrix product needs, and
+    # copy the whole stack several times. A branch that it cannot see through stops that.
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(lax.optimization_barrier(True), write, lambda: stack),
+        default=write,
+    )
 
 
 @jax.jit

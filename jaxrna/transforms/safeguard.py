@@ -87,7 +87,9 @@ def review(
     ridge = jnp.maximum(ridge, tree.as_real(floor, ridge.dtype))
 
     # Restarting a full window beats sliding it, by three times on elliptic problems.
-    room = jnp.where(accept, jnp.where(window.valid.all(), 2, len(window.valid)), 0)
+    # More pairs than dimensions could only contradict each other.
+    most = min(len(window.valid), tree.dimension(window.point))
+    room = jnp.where(accept, jnp.where(window.valid.all(), min(2, most), most), 0)
     window = secants.keep_newest(secants.advance(window, trial, accept), room)
     theta = secants.solve(window, ridge)
     lengths = theta * window.lengths
