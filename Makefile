@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo bench test lint docs notebooks
+.PHONY: demo bench test lint docs notebooks check-install
 
 demo: .venv/bench.installed
 	$(BIN)/python -m benchmarks.demo
@@ -23,7 +23,10 @@ docs: .venv/dev.installed
 
 # Runs the notebooks and saves their outputs.
 notebooks: .venv/dev.installed
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+check-install: .venv/dev.installed
+	tests/check_install.sh
 
 .venv/%.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

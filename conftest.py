@@ -4,6 +4,7 @@ import os
 
 # The tests compile far more than they run, so they trade speed of code for that of LLVM.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run in parallel.
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 from collections.abc import Iterator

@@ -20,7 +20,8 @@ from jaxrna.solvers.minimize import minimize
 from jaxrna.solvers.primal_dual import primal_dual
 from jaxrna.solvers.solution import Solution, Status, Trace
 from jaxrna.solvers.solve_linear import solve_linear
-from jaxrna.sweep import Sweep, sweep
+from jaxrna.sweeps.results import Sweep
+from jaxrna.sweeps.sweep import sweep
 from jaxrna.transforms.accelerate import accelerate
 from jaxrna.transforms.adaptive_nesterov import adaptive_nesterov
 from jaxrna.transforms.anderson import anderson

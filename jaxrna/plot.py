@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxrna import analysis
 from jaxrna.solvers.solution import Solution
-from jaxrna.sweep import Sweep
+from jaxrna.sweeps.results import Sweep
 
 try:
     import matplotlib.pyplot as plt

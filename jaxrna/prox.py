@@ -83,7 +83,7 @@ def zero() -> Prox:
     return _prox(_identity, 1.0)
 
 
-def _over_groups(op: jnp.ufunc, x: Array, axis: int | tuple[int, ...]) -> Array:
+def _over_groups(op: Any, x: Array, axis: int | tuple[int, ...]) -> Array:
     """Reduces along `axis`. A short one is unrolled, which is ten times faster on a CPU."""
     if isinstance(axis, int) and 0 < x.shape[axis] <= _SHORT_AXIS:
         return functools.reduce(op, jnp.split(x, x.shape[axis], axis))

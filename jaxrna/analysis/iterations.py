@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from jaxrna.analysis.ranges import numerical_abscissa
 from jaxrna.core import checks
 from jaxrna.core.tree import matmul
-from jaxrna.sweep import Sweep, sweep
+from jaxrna.sweeps.results import Sweep
+from jaxrna.sweeps.sweep import sweep
 
 _EIGENVALUES = 257
 

@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, staging, tree, weights
+from jaxrna.core import checks, stacks, staging, tree, weights
 from jaxrna.core.history import History
 from jaxrna.core.tree import PyTree, matmul
 
@@ -34,13 +34,13 @@ def _path(history: History) -> weights.RidgePath:
     dtype = tree.real_dtype(r)
     if all(map(jnp.iscomplexobj, jax.tree.leaves(r))):
         dtype = jnp.dtype(f"c{2 * dtype.itemsize}")
-    gram = tree.gram(r, dtype)
+    gram = stacks.gram(r, dtype)
 
     # RᴴR has lost half the digits of the small singular values. Turned to its
     # eigenvectors, the residuals are nearly orthogonal, and a second pass finds them.
     vectors = jnp.linalg.eigh(lax.stop_gradient(gram))[1]
-    turned = jax.vmap(tree.weighted_sum, (1, None))(vectors, lax.stop_gradient(r))
-    second = tree.gram(turned, dtype)
+    turned = jax.vmap(stacks.weighted_sum, (1, None))(vectors, lax.stop_gradient(r))
+    second = stacks.gram(turned, dtype)
     sizes = jnp.sqrt(jnp.diagonal(second))
     root = weights.square_root(second / tree.nonzero(sizes) / tree.nonzero(sizes)[:, None])
     root = matmul(root * sizes, vectors.conj().T)
@@ -57,8 +57,8 @@ def _point(history: History, c: Array, mixing: ArrayLike) -> PyTree:
     last = jax.tree.map(lambda x: x[-1], history.outputs)
     return tree.combine(
         (1, last),
-        (1, tree.offset(c, history.outputs, last)),
-        (jnp.asarray(mixing) - 1, tree.weighted_sum(c, _residuals(history))),
+        (1, stacks.offset(c, history.outputs, last)),
+        (jnp.asarray(mixing) - 1, stacks.weighted_sum(c, _residuals(history))),
     )
 
 

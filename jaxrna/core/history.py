@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, staging, tree
+from jaxrna.core import checks, stacks, staging, tree
 from jaxrna.core.tree import PyTree
 
 
@@ -160,8 +160,8 @@ def _record(
             beta: Any = momentum(run.k) if callable(momentum) else momentum
             y = tree.combine((1, x), (beta, optax.tree.sub(x, run.x)))
             return _Run(run.k + 1, y, x, None)
-        past = tree.set_row(run.past, run.k + 1, x)
-        y = optax.tree.cast_like(tree.weighted_sum(combination[:, run.k + 1], past), x)
+        past = stacks.set_row(run.past, run.k + 1, x)
+        y = optax.tree.cast_like(stacks.weighted_sum(combination[:, run.k + 1], past), x)
         return _Run(run.k + 1, y, x, past)
 
     def pair(run: _Run, _: None) -> tuple[_Run, tuple[PyTree, PyTree]]:
@@ -172,6 +172,6 @@ def _record(
 
     past = None
     if combination is not None:
-        past = tree.set_row(tree.zeros(x0, len(combination)), 0, x0)
+        past = stacks.set_row(tree.zeros(x0, len(combination)), 0, x0)
     start = _Run(jnp.zeros((), jnp.int32), x0, x0, past)
     return History(*lax.scan(pair, start, length=num_pairs)[1])

@@ -7,7 +7,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna.core import tree, weights
+from jaxrna.core import stacks, tree, weights
 from jaxrna.core.tree import PyTree
 
 
@@ -41,13 +41,13 @@ def append(records: Records, point: PyTree, gradient: PyTree) -> Records:
     finite = jnp.isfinite(norm)
 
     def write(stack: PyTree, row: PyTree) -> PyTree:
-        old = tree.get_row(stack, head)
+        old = stacks.get_row(stack, head)
         row = optax.tree.cast_like(tree.finite_or_zero(row), old)
-        return tree.set_row(stack, head, optax.tree.where(finite, row, old))
+        return stacks.set_row(stack, head, optax.tree.where(finite, row, old))
 
     rows, norms = write((records.gradient_rows, records.norms), (gradient, norm))
     unit = tree.combine((1 / tree.nonzero(norm), gradient))
-    row = tree.row_inners(rows, unit, size) / tree.nonzero(norms)
+    row = stacks.row_inners(rows, unit, size) / tree.nonzero(norms)
     cosines = records.cosines.at[head].set(row).at[:, head].set(row)
     # Only "is it full" and the position matter, so the count stays below twice the size.
     written = records.num_written + finite.astype(jnp.int32)

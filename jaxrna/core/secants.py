@@ -14,7 +14,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna.core import tree
+from jaxrna.core import stacks, tree
 from jaxrna.core.tree import PyTree
 
 
@@ -42,11 +42,11 @@ class SecantWindow(NamedTuple):
 
     def point_sum(self, weights: Array) -> PyTree:
         """S times `weights`."""
-        return tree.weighted_sum(weights * self.point_scales, self.point_rows, self.valid)
+        return stacks.weighted_sum(weights * self.point_scales, self.point_rows, self.valid)
 
     def residual_sum(self, weights: Array) -> PyTree:
         """D times `weights`."""
-        return tree.weighted_sum(
+        return stacks.weighted_sum(
             weights * self.residual_scales, self.residual_rows, self.valid
         )
 
@@ -114,11 +114,11 @@ def observe(
         step_factor = factor
         step = tree.finite_or_zero(tree.combine((factor, step), (-mixing, change)))
     window = window._replace(
-        point_rows=tree.set_row(window.point_rows, window.head, step),
-        residual_rows=tree.set_row(window.residual_rows, window.head, change),
+        point_rows=stacks.set_row(window.point_rows, window.head, step),
+        residual_rows=stacks.set_row(window.residual_rows, window.head, change),
     )
 
-    products = tree.row_inners(window.residual_rows, change, len(window.valid))
+    products = stacks.row_inners(window.residual_rows, change, len(window.valid))
     moduli = tree.moduli(residual, factor)
     wanted = [(step, change)] if mixing is None else [(step, residual), (point, point)]
     rr, ss, dr, *rest = tree.inners(

@@ -1,7 +1,7 @@
 """Linear algebra on pytrees, leaf by leaf.
 
-This adds to `optax.tree` what the methods need: stacks of trees, norms that do not
-overflow, and products that are exact about dtypes and shardings. A leaf keeps its
+This adds to `optax.tree` what the methods need: norms that do not overflow, and
+arithmetic that is exact about dtypes and shardings. A leaf keeps its
 dtype, but is multiplied and summed in float32 or better.
 
 What is done to one leaf is jitted, so that leaves of one shape are traced only once.
@@ -9,23 +9,20 @@ What is done to one leaf is jitted, so that leaves of one shape are traced only 
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike, DTypeLike
 
 PyTree = Any
 
 # From this size on, a leaf is bound by memory traffic, so we choose the form that moves
 # the fewest bytes. Below it, the form with the fewest kernels compiles and runs faster.
-_LARGE = 2**15
-_MAX_UNROLLED_ROWS = 32
-_MANY_LEAVES = 8
+LARGE = 2**15
+MANY_LEAVES = 8
 
 
 def as_inexact(tree: PyTree) -> PyTree:
@@ -105,49 +102,18 @@ def combine(*terms: tuple[ArrayLike, PyTree]) -> PyTree:
     return jax.tree.map(functools.partial(_combine, list(weights)), *trees)
 
 
-def _map_stacks(function: Callable[..., Any], stack: PyTree, *rest: PyTree) -> PyTree:
-    """Maps `function(minor, rows, ...)`, saying which leaves are too small to matter.
-
-    A matrix product runs faster than a sum of multiples, but takes XLA ten times longer
-    to compile for each further leaf.
-    """
-    total = sum(rows.size for rows in jax.tree.leaves(stack))
-
-    def apply(rows: Array, *others: Array) -> Any:
-        minor = rows.size < min(_LARGE * len(rows), total / _MANY_LEAVES)
-        return function(minor, rows, *others)
-
-    return jax.tree.map(apply, stack, *rest)
-
-
-def _contract(a: Array, b: Array, ndim: int) -> Array:
-    """Sums conj(a) * b over the last `ndim` axes of both."""
-    a = widen(a)
-    axes = tuple(range(a.ndim - ndim, a.ndim)), tuple(range(b.ndim - ndim, b.ndim))
-    sharding = jax.typeof(b).sharding
-    # Explicit mesh axes need to be told that a sum over shards is replicated.
-    replicated = NamedSharding(sharding.mesh, PartitionSpec())
-    return lax.dot_general(
-        a.conj(),
-        b.astype(a.dtype),
-        (axes, ((), ())),
-        precision=lax.Precision.HIGHEST,
-        out_sharding=replicated if any(sharding.spec) else None,
-    )
-
-
-def _gathered(parts: PyTree, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
+def gathered(parts: PyTree, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
     """Stacks one result a leaf. XLA would copy a chain of sums into each of its users."""
     leaves = [x if x.dtype == dtype else x.astype(dtype) for x in jax.tree.leaves(parts)]
     stack = jnp.stack(leaves or [jnp.zeros(shape, dtype)])
-    return lax.optimization_barrier(stack) if len(stack) > _MANY_LEAVES else stack
+    return lax.optimization_barrier(stack) if len(stack) > MANY_LEAVES else stack
 
 
 @jax.jit
 def _inners(*leaves: Array) -> Array:
     pairs = zip(map(widen, leaves[::2]), leaves[1::2], strict=True)
     terms = [(a.conj() * b.astype(a.dtype)).real for a, b in pairs]
-    if leaves[0].size >= _LARGE:
+    if leaves[0].size >= LARGE:
         return jnp.stack([term.sum() for term in terms])
     return jnp.stack(terms).sum(range(1, leaves[0].ndim + 1))
 
@@ -155,32 +121,12 @@ def _inners(*leaves: Array) -> Array:
 def inners(*pairs: tuple[PyTree, PyTree]) -> Array:
     """The real inner product of each pair of trees."""
     parts = jax.tree.map(_inners, *itertools.chain(*pairs))
-    return _gathered(parts, real_dtype(pairs), (len(pairs),)).sum(0)
+    return gathered(parts, real_dtype(pairs), (len(pairs),)).sum(0)
 
 
 def inner(a: PyTree, b: PyTree) -> Array:
     """The real inner product over all leaves."""
     return inners((a, b))[0]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _row_inners(minor: bool, rows: Array, v: Array) -> Array:
-    if minor:
-        terms = widen(rows).conj() * v.astype(widen(rows).dtype)[None]
-        return terms.real.sum(range(1, rows.ndim))
-    return _contract(rows, v, v.ndim).real
-
-
-def row_inners(stack: PyTree, v: PyTree, rows: int) -> Array:
-    """The real inner product of `v` with each row of a stack."""
-    return _gathered(_map_stacks(_row_inners, stack, v), real_dtype(stack), (rows,)).sum(0)
-
-
-def gram(stack: PyTree, dtype: DTypeLike) -> Array:
-    """The inner products between the rows of a stack; their real parts if `dtype` is."""
-    cast = jnp.asarray if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.real
-    parts = jax.tree.map(lambda a: cast(_contract(a, a, a.ndim - 1)), stack)
-    return _gathered(parts, dtype).sum(0)
 
 
 @jax.jit
@@ -190,7 +136,7 @@ def _max_abs(leaf: Array) -> Array:
 
 def max_abs(tree: PyTree) -> Array:
     """The largest modulus of any entry."""
-    return _gathered(jax.tree.map(_max_abs, tree), real_dtype(tree)).max()
+    return gathered(jax.tree.map(_max_abs, tree), real_dtype(tree)).max()
 
 
 @jax.jit
@@ -223,54 +169,6 @@ def norm(tree: PyTree) -> Array:
     return norms(tree)[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _weighted_sum(minor: bool, rows: Array, weights: Array, used: Array | None) -> Array:
-    rows = widen(rows)
-    w = weights.astype(rows.dtype)
-    if minor:
-        return (lax.expand_dims(w, range(1, rows.ndim)) * rows).sum(0)
-    if len(w) > _MAX_UNROLLED_ROWS or rows.size < _LARGE * len(w):
-        return jnp.tensordot(w, rows, 1, precision="highest")
-    # Unlike a matrix product, this fuses with whatever is added to it. In place of an
-    # unused row it reads a used one again, which comes from the cache.
-    index = range(len(w))
-    sources = index if used is None else jnp.where(used, np.int32(index), used.argmax())
-    return functools.reduce(jnp.add, (w[i] * get_row(rows, sources[i]) for i in index))
-
-
-def weighted_sum(weights: Array, stack: PyTree, used: Array | None = None) -> PyTree:
-    """Combines the rows of a stack. Half precision comes back as float32.
-
-    Rows that are not marked as `used` must have no weight.
-    """
-    return _map_stacks(functools.partial(_weighted_sum, weights=weights, used=used), stack)
-
-
-@jax.jit
-def _set_row(index: Array, rows: Array, new: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(
-        rows, new.astype(rows.dtype), index, 0, allow_negative_indices=False
-    )
-
-
-def set_row(stack: PyTree, index: ArrayLike, row: PyTree) -> PyTree:
-    """Overwrites one row of a stack, which XLA does in place."""
-
-    def write() -> PyTree:
-        return jax.tree.map(functools.partial(_set_row, index), stack, row)
-
-    if not any(
-        jax.tree.leaves(_map_stacks(lambda minor, x: x.ndim > 2 and not minor, stack))
-    ):
-        return write()
-    # On a CPU, XLA would fuse the write with the reshape that a matrix product needs, and
-    # copy the whole stack several times. A branch that it cannot see through stops that.
-    return lax.platform_dependent(
-        cpu=lambda: lax.cond(lax.optimization_barrier(True), write, lambda: stack),
-        default=write,
-    )
-
-
 @jax.jit
 def _finite_or_zero(leaf: Array) -> Array:
     return jnp.where(jnp.isfinite(leaf), leaf, 0)
@@ -284,24 +182,6 @@ def finite_or_zero(tree: PyTree) -> PyTree:
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which accelerators do not give by default."""
     return jnp.matmul(a, b, precision="highest")
-
-
-def get_row(stack: PyTree, index: ArrayLike) -> PyTree:
-    """One row of a stack."""
-
-    def read(rows: Array) -> Array:
-        return lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
-
-    return jax.tree.map(read, stack)
-
-
-def offset(weights: Array, stack: PyTree, origin: PyTree) -> PyTree:
-    """How far the combination of rows lies from `origin`, if the weights sum to 1.
-
-    Subtracting first keeps large weights from magnifying the rounding in the rows.
-    """
-    shifted = jax.tree.map(lambda rows, x: widen(rows) - widen(x)[None], stack, origin)
-    return weighted_sum(weights, shifted)
 
 
 def spread(setting: PyTree, like: PyTree) -> PyTree:

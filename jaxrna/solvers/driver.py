@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrna.core import checks, staging, tree
+from jaxrna.core import checks, stacks, staging, tree
 from jaxrna.core.tree import PyTree
 from jaxrna.solvers import stopping
 from jaxrna.solvers.progress import ProgressBar
@@ -211,7 +211,7 @@ def _start(
             jnp.full_like(point.value, jnp.nan, shape=length),
             jnp.zeros(length, jnp.int32),
         )
-        trace = tree.set_row(blank, 0, first)
+        trace = stacks.set_row(blank, 0, first)
     return judge, _Loop(
         x=x0,
         evaluation=evaluation._replace(aux=None),
@@ -280,7 +280,7 @@ def _step(
     trace = loop.trace
     if trace is not None:
         norm, value = (jnp.where(running, v, jnp.nan) for v in (point.norm, point.value))
-        trace = tree.set_row(trace, loop.turn + 1, Trace(norm, value, num_evals))
+        trace = stacks.set_row(trace, loop.turn + 1, Trace(norm, value, num_evals))
     return _Loop(
         x=x,
         evaluation=evaluation._replace(aux=None),

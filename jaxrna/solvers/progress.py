@@ -2,7 +2,7 @@
 
 import jax
 from jax import Array, lax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxrna.core.staging import max_over_lanes
 

@@ -7,7 +7,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, secants, tree
+from jaxrna.core import checks, secants, stacks, tree
 from jaxrna.core.secants import SecantWindow
 from jaxrna.core.tree import PyTree
 from jaxrna.transforms import nesting, safeguard
@@ -76,7 +76,7 @@ def accelerate(
     ) -> tuple[PyTree, AccelerateState]:
         checks.has_params(params)
         window, trial = secants.observe(state.window, params, updates)
-        slopes = tree.row_inners(window.point_rows, trial.residual, size)
+        slopes = stacks.row_inners(window.point_rows, trial.residual, size)
         guard, window, theta = safeguard.review(
             state.guard,
             window,

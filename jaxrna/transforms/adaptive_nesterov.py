@@ -8,7 +8,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, records, staging, tree
+from jaxrna.core import checks, records, stacks, staging, tree
 from jaxrna.core.records import Records
 from jaxrna.core.tree import PyTree
 from jaxrna.transforms.published import Setting, at_step
@@ -106,8 +106,8 @@ def adaptive_nesterov(
         z = tree.combine(
             (1, y),
             (beta / (1 + beta), optax.tree.sub(x, y)),
-            (1 / (1 + beta), tree.offset(c, kept.point_rows, y)),
-            (-h / (1 + beta), tree.weighted_sum(c, kept.gradient_rows)),
+            (1 / (1 + beta), stacks.offset(c, kept.point_rows, y)),
+            (-h / (1 + beta), stacks.weighted_sum(c, kept.gradient_rows)),
         )
         tested = tree.as_real(staging.bind_named(value_fn, extra_args)(z), dtype)
         enough = tested <= tree.as_real(value, dtype) - h * norm * norm / 2

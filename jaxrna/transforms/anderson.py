@@ -40,11 +40,10 @@ def anderson(
     proximal and primal-dual methods. It seeks any fixed point, so on a gradient it may
     find a saddle; there, use `rna` or `accelerate`.
 
-    A trial is undone by the next update if its residual is NaN or has risen half way to
-    the largest of the last ten, or if it overshot and gained little. That update takes a plain step, and
-    extrapolation is more cautious for a while.
-    `eval_params` gives the last accepted point. As with `rna`, put it last in a chain,
-    and do not wrap it in `optax.apply_if_finite`.
+    The next update undoes a trial whose residual is NaN or has risen too far, or that
+    overshot and gained little. It then takes a plain step, and extrapolates more cautiously
+    for a while. `eval_params` gives the last accepted point. As with `rna`, put it last in
+    a chain, and do not wrap it in `optax.apply_if_finite`.
 
     Args:
         memory_size: Pairs to keep, from 1 to 1024. Each costs two copies of the params.
@@ -98,7 +97,7 @@ def anderson(
 def _overshot(state: AndersonState, trial: Trial, beta: Array, eps: float) -> Array:
     """Whether plain steps would have to walk back from the trial, with little gained.
 
-    Where the residual is bounded, a wild leap does not raise it, so nothing else would tell.
+    Where the residual is bounded, a wild leap does not raise it, so only this tells.
     """
     norm = trial.residual_norm
     peak = state.window.residual_norm + state.guard.excesses.max()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrna.core import checks, records, tree
+from jaxrna.core import checks, records, stacks, tree
 from jaxrna.core.records import Records
 from jaxrna.core.tree import PyTree
 from jaxrna.transforms import nesting
@@ -29,8 +29,8 @@ class PublishedRNAState(NamedTuple):
     def estimate(self) -> tuple[PyTree, Array]:
         """The combination of the recorded points, and whether there is one."""
         rows = self.records.point_rows
-        origin = tree.get_row(rows, 0)
-        point = tree.combine((1, origin), (1, tree.offset(self.weights, rows, origin)))
+        origin = stacks.get_row(rows, 0)
+        point = tree.combine((1, origin), (1, stacks.offset(self.weights, rows, origin)))
         return point, self.weights.any()
 
 
@@ -174,8 +174,8 @@ def _published(
 
         def combined(_: PyTree) -> PyTree:
             pair = (
-                tree.offset(c, kept.point_rows, params),
-                tree.weighted_sum(c, kept.gradient_rows),
+                stacks.offset(c, kept.point_rows, params),
+                stacks.weighted_sum(c, kept.gradient_rows),
             )
             return optax.tree.cast_like(pair, (params, params))
 

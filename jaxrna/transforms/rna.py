@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, secants, tree
+from jaxrna.core import checks, secants, stacks, tree
 from jaxrna.core.secants import SecantWindow, Trial
 from jaxrna.core.tree import PyTree, matmul
 from jaxrna.transforms import safeguard
@@ -134,7 +134,7 @@ def _review(
 ) -> tuple[RNAState, Array, Array]:
     """Accepts or rejects the trial. Returns also the share of it to try if rejected."""
     window, trial = secants.observe(state.window, params, grads)
-    slopes = tree.row_inners(window.point_rows, trial.residual, len(window.valid))
+    slopes = stacks.row_inners(window.point_rows, trial.residual, len(window.valid))
     slope = slopes[window.head] * trial.step_unit - trial.curvature  # At the step's start.
 
     rise = slope + trial.curvature / 2  # The trapezoid rule: exact on a quadratic.

@@ -1,0 +1,31 @@
+site_name: jaxrna
+site_description: Regularized nonlinear acceleration and Chebyshev acceleration in JAX
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+nav:
+  - index.md
+  - optax.md
+  - solvers.md
+  - scaling.md
+  - mathematics.md
+  - benchmarks.md
+  - migrating.md
+  - api.md
+  - contributing.md
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: {permalink: true}
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            members_order: source
+            show_root_heading: true
+            show_source: false
