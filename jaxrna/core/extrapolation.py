@@ -42,8 +42,9 @@ def _path(history: History) -> weights.RidgePath:
     turned = jax.vmap(stacks.weighted_sum, (1, None))(vectors, lax.stop_gradient(r))
     second = stacks.gram(turned, dtype)
     sizes = jnp.sqrt(jnp.diagonal(second))
-    root = weights.square_root(second / tree.nonzero(sizes) / tree.nonzero(sizes)[:, None])
-    root = matmul(root * sizes, vectors.conj().T)
+    safe = tree.nonzero(sizes)
+    root = weights.square_root(second / safe[None] / safe[:, None])
+    root = matmul(root * sizes[None], vectors.conj().T)
     return weights.factorise(gram, root, 16 * tree.eps(r), len(history))
 
 

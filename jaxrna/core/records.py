@@ -67,7 +67,7 @@ def solve(
     used = jnp.arange(len(records.norms), dtype=jnp.int32) < records.num_written
     norms = jnp.where(used, records.norms, 0)
     norms /= tree.nonzero(norms.max())
-    gram = records.cosines * norms * norms[:, None]
-    root = weights.square_root(records.cosines) * norms
+    gram = records.cosines * jnp.outer(norms, norms)
+    root = weights.square_root(records.cosines) * norms[None]
     path = weights.factorise(gram, root, 16 * tree.eps(gram), used.sum(dtype=jnp.int32))
     return weights.choose(path, regularization, tau, tree.eps(records.point_rows))

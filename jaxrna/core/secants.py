@@ -192,7 +192,7 @@ def solve(window: SecantWindow, regularization: Array) -> Array:
     valid, dtype = window.valid, window.gram.dtype
     # Below a few rounding errors, λ would not keep the factorisation from failing.
     ridge = jnp.maximum(regularization, 4 * float(jnp.finfo(dtype).eps))
-    matrix = jnp.where(valid & valid[:, None], window.gram, 0)
+    matrix = jnp.where(valid[None] & valid[:, None], window.gram, 0)
     matrix += jnp.diag(jnp.where(valid, ridge, 1))
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     rhs = jnp.where(valid, window.projections, 0)

@@ -91,9 +91,10 @@ def reciprocal(scale: Array) -> Array:
 def _combine(weights: list[Array], *leaves: Array) -> Array:
     dtype = widen(leaves[0]).dtype
     parts = [
-        w.astype(dtype) * x.astype(dtype) for w, x in zip(weights, leaves, strict=True)
+        jnp.asarray(w, dtype) * jnp.asarray(x, dtype)
+        for w, x in zip(weights, leaves, strict=True)
     ]
-    return sum(parts[1:], parts[0]).astype(leaves[0].dtype)
+    return sum(parts[1:], parts[0]).astype(jnp.result_type(leaves[0]))
 
 
 def combine(*terms: tuple[ArrayLike, PyTree]) -> PyTree:

@@ -10,6 +10,7 @@ from jaxrna.core import checks, tree
 from jaxrna.core.tree import PyTree
 
 MAX_STEPS = 10_000
+_MOST_STEPS = 2**30  # Steps are counted in int32.
 _MAX_NON_FINITE = 50
 _MAX_FROZEN = 20
 _PATIENCE = 100
@@ -26,6 +27,8 @@ class Limits(NamedTuple):
 def limits(rtol: ArrayLike | None, atol: ArrayLike, max_steps: int) -> Limits:
     """Checks the user's stopping rule."""
     checks.nonnegative(rtol=rtol, atol=atol, max_steps=max_steps)
+    if isinstance(max_steps, int | float):
+        max_steps = int(min(max_steps, _MOST_STEPS))
     return Limits(rtol, atol, max_steps)
 
 

@@ -179,7 +179,7 @@ def _absorb(state: RNAState, trial: Trial, accept: Array, slopes: Array) -> RNAS
     row = state.step_products * inverse
     curvatures = jnp.where(new[:, None], row, state.curvatures)
     curvatures = jnp.where(new, column[:, None], curvatures)
-    curvatures = jnp.where(window.valid & window.valid[:, None], curvatures, 0)
+    curvatures = jnp.where(window.valid[None] & window.valid[:, None], curvatures, 0)
 
     # With no curvature to go by, lengthen the step: fast while it is lost in rounding.
     longer = jnp.where(window.reach > 0, 2 * state.step_size, 1e3 * state.step_size)

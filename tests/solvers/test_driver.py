@@ -117,7 +117,7 @@ def test_regrouping_the_pytree_changes_nothing(solve, x64):
 
     b = np.float64(B)
     whole = solve(np.float64(A), b, 0 * b)
-    with jax.numpy_dtype_promotion("strict"):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         parts = solve(lambda t: split(np.float64(A) @ join(t)), split(b), split(0 * b))
     assert_allclose(join(parts.x), whole.x, rtol=1e-6)
     assert_allclose(parts.num_evals, whole.num_evals, rtol=0.2)
@@ -129,6 +129,11 @@ def test_integers_become_floats_and_args_may_be_anything():
 
     found = jaxrna.fixed_point(g, {"x": np.array([1, 0])}, args=("cos", 1))
     assert_allclose(found.x["x"], 0.739085, rtol=1e-3)
+
+
+def test_without_jit_and_without_a_limit():
+    with jax.disable_jit():
+        assert jaxrna.fixed_point(lambda x: x / 2 + 1, 0.0, max_steps=10**10).success
 
 
 def test_printing_says_what_to_try():

@@ -33,7 +33,9 @@ def test_nnx_optimizer():
     for _ in range(20):
         step(model, optimizer)
     params = nnx.state(model, nnx.Param)
-    nnx.update(model, jaxrna.eval_params(nnx.pure(optimizer.opt_state), nnx.pure(params)))
+    nnx.update(
+        model, jaxrna.eval_params(nnx.as_pure(optimizer.opt_state), nnx.as_pure(params))
+    )
     assert loss(model) < 1e-8
 
 

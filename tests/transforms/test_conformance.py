@@ -52,7 +52,7 @@ def test_the_suite_covers_every_export():
 
 def test_in_a_chain_under_strict_promotion_with_odd_leaves(optimizer):
     params = {**PARAMS, "none": None, "empty": np.zeros((0, 3), "float32")}
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("allow"):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         assert_solved(optax.chain(optax.clip(100.0), optimizer), params)
 
 

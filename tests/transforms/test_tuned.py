@@ -91,13 +91,16 @@ def test_accelerate_survives_minibatches(inner):
     assert accelerated <= 1.1 * plain
 
 
-@pytest.mark.parametrize("shape", [(2**17,), (512, 256), (4, 64, 64)])
+# A small leaf stacks the terms of its inner products. A copy of the history would add 10.
+@pytest.mark.parametrize(
+    ("shape", "copies"), [((2**17,), 32), ((512, 256), 32), ((4, 64, 64), 36)]
+)
 @pytest.mark.parametrize("make", [jaxrna.rna, jaxrna.anderson])
-def test_compiled_memory_is_two_copies_a_slot_and_a_few(make, shape):
+def test_compiled_memory_is_two_copies_a_slot_and_a_few(make, shape, copies):
     size = np.prod(shape)
 
     def run(curvatures):
         return train(make(10), lambda x: jnp.sum(curvatures * x**2), curvatures, 20)[0]
 
     usage = jax.jit(run).lower(jnp.ones(shape)).compile().memory_analysis()
-    assert usage.temp_size_in_bytes + usage.output_size_in_bytes <= 32 * 4 * size
+    assert usage.temp_size_in_bytes + usage.output_size_in_bytes <= copies * 4 * size
