@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox
 import jax
 import jaxopt
 import numpy as np
@@ -113,15 +114,19 @@ def _optimistix_lbfgs(p: Problem) -> Result:
     def fun(x: Any, args: Any) -> tuple[Array, None]:
         return p.fun(x, *args), None
 
+    shapes = jax.eval_shape(fun, p.x0, p.args)
+    first = solver.init(fun, p.x0, p.args, {}, *shapes, frozenset())
+    first, static = equinox.partition(first, equinox.is_array)
+
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, state, _ = solver.step(fun, carry[0], p.args, {}, carry[1], frozenset())
-        return x, state, carry[2] + 1
+        state = equinox.combine(carry[1], static)
+        x, state, _ = solver.step(fun, carry[0], p.args, {}, state, frozenset())
+        return x, equinox.filter(state, equinox.is_array), carry[2] + 1
 
     def unsolved(carry: tuple[Any, ...]) -> Array:
         return (carry[2] == 0) | ~(optax.tree.norm(carry[1].f_info.grad) <= tolerance)
 
-    shapes = jax.eval_shape(fun, p.x0, p.args)
-    start = p.x0, solver.init(fun, p.x0, p.args, {}, *shapes, frozenset()), 0
+    start = p.x0, first, 0
     end = lax.while_loop(lambda carry: unsolved(carry) & (carry[2] < CAP), step, start)
     return Result(end[0], end[2], ~unsolved(end))
 
@@ -144,7 +149,7 @@ def _scipy(solve: Callable[..., Any], residual: Callable[..., tuple[Any, Any]]) 
                 value, r = map(np.array, flat(x, p.args))
                 norms.append(np.linalg.norm(r))
                 last[0] = x
-                if not norms[-1] > p.rtol * norms[0] or len(norms) >= CAP:
+                if norms[-1] <= p.rtol * norms[0] or len(norms) >= CAP:
                     raise StopIteration
                 return value, r
 
@@ -166,12 +171,13 @@ def _scipy_lbfgs(memory: int) -> Solver:
     )
 
 
-_scipy_anderson = _scipy(
-    lambda f, x: scipy.optimize.anderson(
-        lambda x: f(x)[1], x, alpha=1, M=MEMORY, maxiter=2 * CAP, f_tol=0, line_search=None
-    ),
-    lambda fun, x, args: (0, optax.tree.sub(fun(x, *args), x)),
-)
+def _scipy_anderson(line_search: str | None) -> Solver:
+    options = {"alpha": 1, "M": MEMORY, "maxiter": CAP, "line_search": line_search}
+    return _scipy(
+        lambda f, x: scipy.optimize.anderson(lambda x: f(x)[1], x, f_tol=0, **options),
+        lambda fun, x, args: (0, optax.tree.sub(fun(x, *args), x)),
+    )
+
 
 MINIMIZERS: dict[str, Solver] = {
     "jaxrna": ours(jaxrna.minimize, lambda _: None),
@@ -188,7 +194,8 @@ FIRST_ORDER: dict[str, Solver] = {
 }
 ITERATORS: dict[str, Solver] = {
     "jaxrna": ours(jaxrna.fixed_point, lambda _: None),
-    "SciPy anderson": _scipy_anderson,
+    "SciPy anderson": _scipy_anderson("armijo"),
+    "SciPy, no line search": _scipy_anderson(None),
     "jaxopt": _jitted(lambda p: _jaxopt_anderson(p, 1e-5)),
     "jaxopt, ridge 1e-14": _jitted(lambda p: _jaxopt_anderson(p, 1e-14)),
     "plain": ours(jaxrna.fixed_point, lambda _: optax.sgd(1.0)),

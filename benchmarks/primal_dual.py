@@ -46,7 +46,9 @@ def _imaging(name: str, problem: saddles.Saddle, peer: Callable[..., Any]) -> li
         k: functools.partial(problem.solve, method=m, rtol=RTOL, max_steps=50_000)
         for k, m in METHODS.items()
     }
-    runs = race(calls, rounds=2, patience=3.0)
+    for call in calls.values():
+        jax.block_until_ready(call(max_steps=1))  # Compiles it.
+    runs = race(calls, rounds=3, patience=5.0, compiled=False)
     b, steps = np.asarray(problem.x0), int(runs["plain"][0].num_steps)
     *terms, squared_norm = peer(b)
     step = squared_norm**-0.5
