@@ -54,9 +54,8 @@ def set_row(stack: PyTree, index: ArrayLike, row: PyTree) -> PyTree:
     def write() -> PyTree:
         return jax.tree.map(functools.partial(_set_row, index), stack, row)
 
-    if not any(
-        jax.tree.leaves(_map_stacks(lambda minor, x: x.ndim > 2 and not minor, stack))
-    ):
+    reshaped = _map_stacks(lambda minor, rows: rows.ndim > 2 and not minor, stack)
+    if not any(jax.tree.leaves(reshaped)):
         return write()
     # On a CPU, XLA would fuse the write with the reshape that a matrix product needs, and
     # copy the whole stack several times. A branch that it cannot see through stops that.
@@ -92,9 +91,8 @@ def _row_inners(minor: bool, rows: Array, v: Array) -> Array:
 
 def row_inners(stack: PyTree, v: PyTree, rows: int) -> Array:
     """The real inner product of `v` with each row of a stack."""
-    return tree.gathered(
-        _map_stacks(_row_inners, stack, v), tree.real_dtype(stack), (rows,)
-    ).sum(0)
+    parts = _map_stacks(_row_inners, stack, v)
+    return tree.gathered(parts, tree.real_dtype(stack), (rows,)).sum(0)
 
 
 def gram(stack: PyTree, dtype: DTypeLike) -> Array:
@@ -114,13 +112,10 @@ def _weighted_sum(minor: bool, rows: Array, weights: Array, used: Array | None) 
         return jnp.tensordot(w, rows, 1, precision="highest")
     # Unlike a matrix product, this fuses with whatever is added to it. In place of an
     # unused row it reads a used one again, which comes from the cache.
-    index = range(len(w))
-    sources = (
-        index
-        if used is None
-        else jnp.where(used, np.arange(len(w), dtype="int32"), used.argmax())
-    )
-    return functools.reduce(jnp.add, (w[i] * get_row(rows, sources[i]) for i in index))
+    index = np.arange(len(w), dtype="int32")
+    sources = index if used is None else jnp.where(used, index, used.argmax())
+    terms = (w[i] * get_row(rows, sources[i]) for i in range(len(w)))
+    return functools.reduce(jnp.add, terms)
 
 
 def weighted_sum(weights: Array, stack: PyTree, used: Array | None = None) -> PyTree:

@@ -1,8 +1,8 @@
 """Linear algebra on pytrees, leaf by leaf.
 
 This adds to `optax.tree` what the methods need: norms that do not overflow, and
-arithmetic that is exact about dtypes and shardings. A leaf keeps its
-dtype, but is multiplied and summed in float32 or better.
+arithmetic that is exact about dtypes and shardings. A leaf keeps its dtype, but is
+multiplied and summed in float32 or better.
 
 What is done to one leaf is jitted, so that leaves of one shape are traced only once.
 """
@@ -22,7 +22,7 @@ PyTree = Any
 # From this size on, a leaf is bound by memory traffic, so we choose the form that moves
 # the fewest bytes. Below it, the form with the fewest kernels compiles and runs faster.
 LARGE = 2**15
-MANY_LEAVES = 8
+MANY_LEAVES = 8  # Beyond this, compile time decides the form.
 
 
 def as_inexact(tree: PyTree) -> PyTree:
@@ -153,7 +153,7 @@ def moduli(tree: PyTree, factor: Array) -> PyTree:
     """|tree| times `factor`, clipped so that no square is rounded to zero or infinity.
 
     A loop takes a norm in one pass by scaling with the last one. If that is out by a dozen
-    orders of magnitude, the norm errs towards it, so it never passes a test by mistake.
+    orders of magnitude, the norm errs towards it, but stays as far on the right side.
     """
     return jax.tree.map(functools.partial(_moduli, factor), tree)
 

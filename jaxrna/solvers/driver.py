@@ -244,7 +244,8 @@ def _step(
     x = tree.combine((1, loop.x), (1, updates))
     next_ = problem.evaluate_next
     evaluation = next_(x, state) if next_ else problem.evaluate(x)
-    scales = jnp.stack([loop.norm, loop.size, loop.size])
+    # Scaled by at least the tolerance, no norm can be clipped into passing it.
+    scales = jnp.stack([jnp.maximum(loop.norm, judge.tolerance), loop.size, loop.size])
     norm, size, length = tree.norms(evaluation.residual, x, updates, scales=scales)
     point, eps = _measure(x, evaluation, norm), tree.eps(x)
     finite = jnp.isfinite(point.norm) & jnp.isfinite(size)

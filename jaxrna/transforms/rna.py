@@ -16,7 +16,8 @@ from jaxrna.transforms import safeguard
 _REGULARIZATION = 1e-6
 _STALENESS_PENALTY = 0.02  # A pair's λ grows by this times its asymmetry squared.
 _MAX_ASYMMETRY = 0.3  # Beyond this no quadratic fits the window.
-_LONG_STEP_SHARE = 0.05
+_STIFF = 100.0  # The ratio of the long Barzilai-Borwein step to the short one.
+_LONG_STEP_SHARE = 0.1
 _ARMIJO = 1e-4
 _RECENT_VALUES = 20
 _GROWTH = 10.0
@@ -203,13 +204,11 @@ def _propose(state: RNAState, regularization: Array) -> _Step:
     asymmetry = abs(c[:, newest] - c[newest]) / (roots * roots[newest])
     theta = secants.solve(window, regularization + _STALENESS_PENALTY * asymmetry**2)
 
-    # Combining has removed the stiff directions from the gradient, so what is left bears
-    # more than the short Barzilai-Borwein step: up to a share of the long one.
+    # Where a few stiff directions dominate, combining has removed them from the gradient,
+    # so what is left bears far more than the short step.
     long_step = (window.lengths[newest] / roots[newest]) ** 2
-    h = jnp.maximum(
-        state.step_size,
-        _LONG_STEP_SHARE * long_step * window.valid.any().astype(c.dtype),
-    )
+    stiff = window.valid.any() & (long_step > _STIFF * state.step_size)
+    h = jnp.where(stiff, _LONG_STEP_SHARE * long_step, state.step_size)
     step = _Step(theta, -h * theta, h)
 
     norm = window.residual_norm

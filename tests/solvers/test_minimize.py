@@ -114,6 +114,15 @@ def test_a_gradient_that_falls_by_thirty_orders_at_once_is_still_measured():
     assert_allclose(found.x, 0.25, atol=1e-3)
 
 
+def test_a_gradient_that_rises_by_thirty_orders_at_once_is_still_measured():
+    def well(x):  # The first trial lands on the plateau, and the second on the slope.
+        return -jnp.exp(-80 * (x - 0.07) ** 2)
+
+    found = jaxrna.minimize(well, 0.0)
+    assert found.success
+    assert_allclose(found.x, 0.07, atol=1e-4)
+
+
 def scaled_bowl(x, scale):
     return scale * bowl(x)
 
