@@ -11,7 +11,7 @@ bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
 test: .venv/dev.installed
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist loadfile
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

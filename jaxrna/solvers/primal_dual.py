@@ -24,7 +24,6 @@ from jaxrna.transforms.anderson import anderson
 
 Pair = tuple[PyTree, PyTree]
 
-_MEMORY_SIZE = 10
 _FIRST_RESTART = 512
 
 
@@ -74,7 +73,8 @@ def primal_dual(
             constant if both curvatures are declared and neither step is given.
         smoothness_f: An upper bound on the curvature of f.
         strong_convexity_g: A lower bound on the curvature of g.
-        method: Default `anderson()`. `optax.sgd(1.0)` is the plain method.
+        method: Default `anderson()`. `optax.sgd(1.0)` is the plain method, which is
+            faster on the clock for large images with a cheap operator.
         rtol: Default 1e-8 in float64 and 1e-4 in float32.
         atol: The absolute tolerance.
         max_steps: The most updates to make.
@@ -229,7 +229,7 @@ def _primal_dual(
     image = jax.eval_shape(lambda v: apply(v), x0)
     y0 = optax.tree.zeros_like(image) if start[1] is None else start[1]
     y0 = checks.cast_like("y0", y0, "operator(x0)", image)
-    optimizer = nesting.wrap(anderson(_MEMORY_SIZE) if method is None else method)
+    optimizer = nesting.wrap(anderson() if method is None else method)
     # Changing steps are no fixed map, so only a method with no memory can take them.
     is_plain = not jax.tree.leaves(jax.eval_shape(optimizer.init, (x0, y0)))
     changing = is_plain and given.theta is None and len(jax.tree.leaves(moduli)) == 1

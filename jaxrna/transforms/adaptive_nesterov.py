@@ -51,7 +51,7 @@ def adaptive_nesterov(
 
     Args:
         smoothness: An upper bound L on the curvature.
-        strong_convexity: A positive lower bound μ.
+        strong_convexity: A positive lower bound μ. One far too high trips the guard.
         memory_size: Records to keep, from 1 to 1024. Each is two copies of the params.
         regularization: λ, or a schedule of the number of updates so far.
 
