@@ -17,7 +17,7 @@ import optax
 import pytest
 
 import jaxrna
-from benchmarks.data import MissingDataError
+from benchmarks.problems.data import MissingDataError
 
 collect_ignore_glob = ["tests/devices/four_*", "tests/devices/two_*"]  # Run apart.
 

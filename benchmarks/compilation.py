@@ -11,7 +11,7 @@ from jax import Array
 
 import jaxrna
 from benchmarks import peers
-from benchmarks.objectives import Problem
+from benchmarks.problems.objectives import Problem
 from benchmarks.report import print_table
 
 

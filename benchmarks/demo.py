@@ -3,7 +3,8 @@
 import jax
 
 import jaxrna
-from benchmarks import objectives, peers, solvers
+from benchmarks import peers, solvers
+from benchmarks.problems import objectives
 from benchmarks.report import available, print_table, race
 
 PROBLEMS = {name: objectives.CONVEX[name] for name in ("cancer", "digits", "madelon")}

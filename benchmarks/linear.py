@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 import jaxrna
-from benchmarks.maps import neighbour_sum
+from benchmarks.problems.maps import neighbour_sum
 from benchmarks.report import print_table, race
 
 MAX_STEPS = 100_000

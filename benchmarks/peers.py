@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 import jaxrna
-from benchmarks.objectives import Problem
+from benchmarks.problems.objectives import Problem
 
 CAP = 4000
 MEMORY = 10

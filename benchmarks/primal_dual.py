@@ -13,7 +13,7 @@ import scipy.ndimage
 from pyproximal.optimization.primaldual import PrimalDual
 
 import jaxrna
-from benchmarks import data, saddles
+from benchmarks.problems import data, saddles
 from benchmarks.report import available, print_table, race
 
 RTOL = 1e-5

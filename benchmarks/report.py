@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.data import MissingDataError
+from benchmarks.problems.data import MissingDataError
 
 RESULTS = Path("results")
 

@@ -8,9 +8,10 @@ import matplotlib.pyplot as plt
 import optax
 
 import jaxrna
-from benchmarks import held_out, objectives, peers
-from benchmarks.maps import MAPS
-from benchmarks.objectives import Problem, Table
+from benchmarks import peers
+from benchmarks.problems import held_out, objectives
+from benchmarks.problems.maps import MAPS
+from benchmarks.problems.objectives import Problem, Table
 from benchmarks.report import available, geometric_mean, print_table, race, save
 
 

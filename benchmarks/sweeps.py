@@ -11,8 +11,9 @@ import optax
 from jax import Array
 
 import jaxrna
-from benchmarks import objectives, peers
-from benchmarks.objectives import Problem, logistic_loss
+from benchmarks import peers
+from benchmarks.problems import objectives
+from benchmarks.problems.objectives import Problem, logistic_loss
 from benchmarks.report import available, print_table, race
 
 

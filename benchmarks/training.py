@@ -8,8 +8,8 @@ import numpy as np
 import optax
 
 import jaxrna
-from benchmarks import data, objectives
-from benchmarks.objectives import Problem
+from benchmarks.problems import data, objectives
+from benchmarks.problems.objectives import Problem
 from benchmarks.report import available, print_table
 
 BATCH_SIZE = 32

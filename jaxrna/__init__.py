@@ -4,7 +4,8 @@ import importlib as _importlib
 import types as _types
 
 from jaxrna import analysis, prox
-from jaxrna.core.extrapolation import (
+from jaxrna._internal import old_paths as _old_paths
+from jaxrna.extrapolation.estimates import (
     cna_weights,
     extrapolate,
     extrapolate_best,
@@ -12,14 +13,14 @@ from jaxrna.core.extrapolation import (
     rna_weights,
     tau_to_regularization,
 )
-from jaxrna.core.history import History, record
-from jaxrna.core.lanczos import spectrum_bounds
-from jaxrna.core.preconditioner import chebyshev_preconditioner
+from jaxrna.extrapolation.history import History, record
 from jaxrna.solvers.fixed_point import fixed_point
 from jaxrna.solvers.minimize import minimize
 from jaxrna.solvers.primal_dual import primal_dual
 from jaxrna.solvers.solution import Solution, Status, Trace
 from jaxrna.solvers.solve_linear import solve_linear
+from jaxrna.spectral.lanczos import spectrum_bounds
+from jaxrna.spectral.preconditioner import chebyshev_preconditioner
 from jaxrna.sweeps.results import Sweep
 from jaxrna.sweeps.sweep import sweep
 from jaxrna.transforms.accelerate import accelerate
@@ -31,6 +32,8 @@ from jaxrna.transforms.published import offline_rna, online_rna, restarted_rna
 from jaxrna.transforms.rna import rna
 
 __version__ = "0.1.0"
+
+_old_paths.register()
 
 __all__ = [
     "History",

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrna.core import checks, tree
-from jaxrna.core.tree import PyTree
+from jaxrna._internal import checks, tree
+from jaxrna._internal.tree import PyTree
 
 __all__ = [
     "Prox",
@@ -69,7 +69,7 @@ class _Leafwise:
 def _prox(
     rule: Callable[..., Array], weight: PyTree, *settings: PyTree, axis: Any = ()
 ) -> Prox:
-    checks.nonnegative(weight=weight)
+    checks.require_nonnegative(weight=weight)
     weight, *arrays = tree.as_inexact((weight, *settings))
     return _Leafwise(rule, weight, tuple(arrays), axis)
 
@@ -94,7 +94,7 @@ def _shrink(v: Array, t: Array, axis: int | tuple[int, ...] = ()) -> Array:
     """Shortens by t each group of entries along `axis`."""
     if axis == ():
         return jnp.where(abs(v) >= t, v - t * jnp.sign(v), 0)
-    peak = tree.nonzero(_over_groups(jnp.maximum, abs(lax.stop_gradient(v)), axis))
+    peak = tree.one_if_zero(_over_groups(jnp.maximum, abs(lax.stop_gradient(v)), axis))
     squares = _over_groups(jnp.add, (v / peak * (v / peak).conj()).real, axis)
     norm = peak * jnp.sqrt(jnp.where(squares > 0, squares, 1))
     return jnp.where((squares > 0) & (norm > t), v * (1 - t / norm), 0)
@@ -133,7 +133,7 @@ def _clip(v: Array, _: Array, lower: Array, upper: Array) -> Array:
 
 def box(lower: PyTree, upper: PyTree) -> Prox:
     """The projection onto `lower <= x <= upper`. Either end may be infinite."""
-    checks.ordered(lower=lower, upper=upper)
+    checks.require_ordered(lower=lower, upper=upper)
     return _prox(_clip, 1.0, lower, upper)
 
 
@@ -146,7 +146,7 @@ def huber(delta: PyTree, weight: PyTree = 1.0) -> Prox:
 
     That is x²/2 up to |x| = `delta`, and `delta * (|x| - delta/2)` beyond, as in optax.
     """
-    checks.nonnegative(delta=delta)
+    checks.require_nonnegative(delta=delta)
     return _prox(_huber, weight, delta)
 
 
@@ -157,7 +157,7 @@ def _hinge(v: Array, t: Array, labels: Array) -> Array:
 
 def hinge(labels: PyTree, weight: PyTree = 1.0) -> Prox:
     """The prox of `weight * sum(max(0, 1 - labels * x))`, for labels of -1 and 1."""
-    checks.signs(labels=labels)
+    checks.require_signs(labels=labels)
     return _prox(_hinge, weight, labels)
 
 
@@ -188,7 +188,7 @@ def _logistic(v: Array, t: Array, labels: Array) -> Array:
 
 def logistic(labels: PyTree, weight: PyTree = 1.0) -> Prox:
     """The prox of `weight * sum(log(1 + exp(-labels * x)))`, for labels of -1 and 1."""
-    checks.signs(labels=labels)
+    checks.require_signs(labels=labels)
     return _prox(_logistic, weight, labels)
 
 

@@ -7,7 +7,18 @@ from pathlib import Path
 
 import jaxrna
 
-LAYERS = ["core", "transforms", "prox", "solvers", "sweeps", "analysis", "plot", "__init__"]
+LAYERS = [
+    "_internal",
+    "spectral",
+    "extrapolation",
+    "transforms",
+    "prox",
+    "solvers",
+    "sweeps",
+    "analysis",
+    "plot",
+    "__init__",
+]
 ROOT = Path(jaxrna.__file__).parent
 
 

@@ -21,7 +21,7 @@ from jaxrna.analysis.iterations import (
     stability_map,
 )
 from jaxrna.analysis.ranges import numerical_abscissa, numerical_range
-from jaxrna.core.polynomials import (
+from jaxrna.spectral.polynomials import (
     chebyshev_bound,
     chebyshev_residual,
     chebyshev_t,

@@ -13,8 +13,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.polynomial import Polynomial
 
+from jaxrna._internal import checks, tree
 from jaxrna.analysis.ranges import directions, numerical_range
-from jaxrna.core import checks, tree, weights
+from jaxrna.extrapolation import weights
 
 _CROUZEIX = 1 + 2**0.5
 _ROUNDS = 1000
@@ -44,7 +45,7 @@ def minimax_polynomial(
         np.ravel(np.asarray(points, complex)),
         checks.count("degree", degree, 0) + 1,
     )
-    checks.nonnegative(tau=tau)
+    checks.require_nonnegative(tau=tau)
     if not len(z) or not np.isfinite(z).all():
         raise ValueError(f"points must be finite and not empty, got {points}.")
     # Powers centred on the points are far better conditioned, but τ bounds the plain ones.
@@ -75,7 +76,7 @@ def _lawson(powers: Array, tau: Any) -> tuple[Array, Array]:
             jnp.minimum(errors.max(), peak),
         )
         floor = jnp.sqrt(w @ errors**2)  # No polynomial does better than this.
-        return k + 1, w * errors / tree.nonzero(w @ errors), best, peak, floor
+        return k + 1, w * errors / tree.one_if_zero(w @ errors), best, peak, floor
 
     def is_open(state: tuple[Any, ...]) -> Array:
         k, _, _, peak, floor = state

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrna.core import checks, lanczos, operators, staging, tree
-from jaxrna.core.operators import Linear
-from jaxrna.core.tree import PyTree
+from jaxrna._internal import checks, operators, staging, tree
+from jaxrna._internal.operators import Linear
+from jaxrna._internal.tree import PyTree
+from jaxrna.spectral import lanczos
 
 _POWER_STEPS = 2000
 _LANCZOS_STEPS = 60
@@ -133,7 +134,7 @@ def _spectral_radius(
     def grow(v: PyTree, _: None) -> tuple[PyTree, Array]:
         v = jacobian(v)
         size = tree.norm(v)
-        return tree.combine((1 / tree.nonzero(size), v)), jnp.log(size)
+        return tree.combine((tree.reciprocal_or_one(size), v)), jnp.log(size)
 
     logs = lax.scan(grow, lanczos.random_like(x), length=_POWER_STEPS)[1]
     # A taper averages away the beating of complex eigenvalues.

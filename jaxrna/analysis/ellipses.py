@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrna._internal import checks, tree
 from jaxrna.analysis.ranges import directions
-from jaxrna.core import checks, polynomials, tree
+from jaxrna.spectral import polynomials
 
 _ZOOMS = 40
 
@@ -63,8 +64,8 @@ def ellipse_bound(
         0.1084
     """
     focal, gap = jnp.asarray(focal_distance), 1 - jnp.asarray(center)
-    checks.ordered(focal_distance=abs(focal) * (1 - 1e-6), semi_major=semi_major)
-    safe = tree.nonzero(focal)
+    checks.require_ordered(focal_distance=abs(focal) * (1 - 1e-6), semi_major=semi_major)
+    safe = tree.one_if_zero(focal)
     end = jnp.maximum(semi_major / abs(safe), 1)
     ratio = abs(polynomials.chebyshev_ratio(degree, end, gap / safe))
     return jnp.where(focal == 0, (semi_major / abs(gap)) ** degree, ratio)
@@ -83,7 +84,7 @@ def ellipse_is_optimal(
     enough outside the ellipse. False means unproved.
     """
     focal, gap = jnp.asarray(focal_distance), 1 - jnp.asarray(center)
-    scale = abs(tree.nonzero(focal))
+    scale = abs(tree.one_if_zero(focal))
     a, distance = jnp.maximum(semi_major / scale, 1), abs(gap) / scale
     first = distance >= jnp.cosh(2**0.5 * jnp.arccosh(a))
     second = distance >= (2 * a**2 - 1 + jnp.sqrt(2 * a**4 - a**2 + 1)) / (2 * a)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrna._internal import checks
+from jaxrna._internal.tree import matmul
 from jaxrna.analysis.ranges import numerical_abscissa
-from jaxrna.core import checks
-from jaxrna.core.tree import matmul
 from jaxrna.sweeps.results import Sweep
 from jaxrna.sweeps.sweep import sweep
 
@@ -33,7 +33,7 @@ def nesterov_abscissa(condition_number: ArrayLike, power: int = 1) -> Array:
     For the operator itself it passes 1 at a condition number of 3.68. Extrapolating the
     pairs (x, y) then needs `record(..., stride=power)` with a power that brings it below.
     """
-    checks.ordered(one=1, condition_number=condition_number)
+    checks.require_ordered(one=1, condition_number=condition_number)
     kappa = jnp.asarray(condition_number) * 1.0
     beta = (jnp.sqrt(kappa) - 1) / (jnp.sqrt(kappa) + 1)
 

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks
-from jaxrna.core.tree import matmul
+from jaxrna._internal import checks
+from jaxrna._internal.tree import matmul
 
 
 def numerical_abscissa(matrix: ArrayLike) -> Array:

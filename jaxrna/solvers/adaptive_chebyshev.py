@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrna.core import lanczos, polynomials, tree
-from jaxrna.core.operators import Linear
-from jaxrna.core.tree import PyTree
+from jaxrna._internal import tree
+from jaxrna._internal.operators import Linear
+from jaxrna._internal.tree import PyTree
+from jaxrna.spectral import lanczos, polynomials
 
 _LANCZOS_STEPS = 12
 _SHORTFALL = 0.75  # The share of the promised digits below which `lower` is too high.

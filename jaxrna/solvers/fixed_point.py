@@ -7,12 +7,12 @@ import jax
 import optax
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, staging, tree
-from jaxrna.core.tree import PyTree
-from jaxrna.solvers import driver, implicit, stopping
-from jaxrna.solvers.driver import Evaluation, Options, Problem
+from jaxrna._internal import checks, staging, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop import driver, implicit, stopping
+from jaxrna.solvers.loop.driver import Evaluation, Options, Problem
+from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Solution
-from jaxrna.solvers.stopping import Limits
 from jaxrna.transforms.anderson import anderson
 
 

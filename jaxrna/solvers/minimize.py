@@ -10,12 +10,12 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, staging, tree
-from jaxrna.core.tree import PyTree
-from jaxrna.solvers import driver, implicit, stopping
-from jaxrna.solvers.driver import Evaluation, Options, Problem
+from jaxrna._internal import checks, staging, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop import driver, implicit, stopping
+from jaxrna.solvers.loop.driver import Evaluation, Options, Problem
+from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Solution, Status
-from jaxrna.solvers.stopping import Limits
 from jaxrna.transforms import nesting
 from jaxrna.transforms.rna import rna
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrna.core.tree import PyTree
+from jaxrna._internal.tree import PyTree
 
 
 class Status(enum.IntEnum):

@@ -6,14 +6,14 @@ import jax
 import optax
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, operators, staging, tree
-from jaxrna.core.operators import Linear, Operator
-from jaxrna.core.tree import PyTree
-from jaxrna.solvers import driver, implicit, stopping
+from jaxrna._internal import checks, operators, staging, tree
+from jaxrna._internal.operators import Linear, Operator
+from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.adaptive_chebyshev import adaptive_chebyshev
-from jaxrna.solvers.driver import Evaluation, Options, Problem
+from jaxrna.solvers.loop import driver, implicit, stopping
+from jaxrna.solvers.loop.driver import Evaluation, Options, Problem
+from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Solution
-from jaxrna.solvers.stopping import Limits
 
 _MAX_CYCLE = 64
 

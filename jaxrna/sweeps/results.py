@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, staging
-from jaxrna.core.tree import PyTree
+from jaxrna._internal import checks, staging
+from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.solution import Solution
 from jaxrna.sweeps import axis
 

@@ -13,8 +13,8 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from jaxrna.core import checks, staging
-from jaxrna.core.tree import PyTree
+from jaxrna._internal import checks, staging
+from jaxrna._internal.tree import PyTree
 from jaxrna.sweeps import axis
 from jaxrna.sweeps.results import Sweep
 

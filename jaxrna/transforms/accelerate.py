@@ -7,11 +7,11 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, secants, stacks, tree
-from jaxrna.core.secants import SecantWindow
-from jaxrna.core.tree import PyTree
-from jaxrna.transforms import nesting, safeguard
+from jaxrna._internal import checks, stacks, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.transforms import nesting, safeguard, secants
 from jaxrna.transforms.safeguard import Safeguard
+from jaxrna.transforms.secants import SecantWindow
 
 
 class AccelerateState(NamedTuple):
@@ -61,7 +61,7 @@ def accelerate(
     """
     optimizer = nesting.wrap(inner)
     size = checks.memory_size(memory_size)
-    checks.nonnegative(regularization=regularization)
+    checks.require_nonnegative(regularization=regularization)
 
     def init(params: PyTree) -> AccelerateState:
         return AccelerateState(

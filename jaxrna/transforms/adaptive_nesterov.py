@@ -8,9 +8,10 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, records, stacks, staging, tree
-from jaxrna.core.records import Records
-from jaxrna.core.tree import PyTree
+from jaxrna._internal import checks, stacks, staging, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.extrapolation import records
+from jaxrna.extrapolation.records import Records
 from jaxrna.transforms.published import Setting, at_step
 
 
@@ -62,9 +63,9 @@ def adaptive_nesterov(
         [1. 1.]
     """
     size = checks.memory_size(memory_size)
-    checks.positive(smoothness=smoothness, strong_convexity=strong_convexity)
-    checks.ordered(strong_convexity=strong_convexity, smoothness=smoothness)
-    checks.nonnegative(regularization=regularization)
+    checks.require_positive(smoothness=smoothness, strong_convexity=strong_convexity)
+    checks.require_ordered(strong_convexity=strong_convexity, smoothness=smoothness)
+    checks.require_nonnegative(regularization=regularization)
 
     def init(params: PyTree) -> AdaptiveNesterovState:
         dtype = tree.real_dtype(params)

@@ -7,11 +7,11 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, secants, tree
-from jaxrna.core.secants import SecantWindow, Trial
-from jaxrna.core.tree import PyTree
-from jaxrna.transforms import safeguard
+from jaxrna._internal import checks, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.transforms import safeguard, secants
 from jaxrna.transforms.safeguard import Safeguard
+from jaxrna.transforms.secants import SecantWindow, Trial
 
 _MAX_OVERSHOOT = 1.5  # Both are in plain steps.
 _STAGNANT = 0.1
@@ -56,8 +56,8 @@ def anderson(
         0.739
     """
     size = checks.memory_size(memory_size)
-    checks.nonnegative(regularization=regularization)
-    checks.nonzero(mixing=mixing)
+    checks.require_nonnegative(regularization=regularization)
+    checks.require_nonzero(mixing=mixing)
 
     def init(params: PyTree) -> AndersonState:
         return AndersonState(secants.empty(params, size), safeguard.start(params))

@@ -7,8 +7,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, polynomials, tree
-from jaxrna.core.tree import PyTree
+from jaxrna._internal import checks, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.spectral import polynomials
 
 
 class ChebyshevState(NamedTuple):

@@ -9,8 +9,8 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxrna.core import staging
-from jaxrna.core.tree import PyTree
+from jaxrna._internal import staging
+from jaxrna._internal.tree import PyTree
 
 
 def eval_params(state: optax.OptState, params: PyTree) -> PyTree:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrna.core import checks, records, stacks, tree
-from jaxrna.core.records import Records
-from jaxrna.core.tree import PyTree
+from jaxrna._internal import checks, stacks, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.extrapolation import records
+from jaxrna.extrapolation.records import Records
 from jaxrna.transforms import nesting
 
 Setting = optax.ScalarOrSchedule | None

@@ -8,10 +8,10 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxrna.core import checks, secants, stacks, tree
-from jaxrna.core.secants import SecantWindow, Trial
-from jaxrna.core.tree import PyTree, matmul
-from jaxrna.transforms import safeguard
+from jaxrna._internal import checks, stacks, tree
+from jaxrna._internal.tree import PyTree, matmul
+from jaxrna.transforms import safeguard, secants
+from jaxrna.transforms.secants import SecantWindow, Trial
 
 _REGULARIZATION = 1e-6
 _STALENESS_PENALTY = 0.02  # A pair's λ grows by this times its asymmetry squared.
@@ -80,7 +80,7 @@ def rna(
         [0. 1. 2.]
     """
     size = checks.memory_size(memory_size)
-    checks.nonnegative(regularization=regularization)
+    checks.require_nonnegative(regularization=regularization)
     ridge = _REGULARIZATION if regularization is None else regularization
 
     def init(params: PyTree) -> RNAState:
@@ -200,7 +200,7 @@ def _propose(state: RNAState, regularization: Array) -> _Step:
     window, c = state.window, state.curvatures
     newest = secants.ages(window)[0]  # Ages are a permutation that is its own inverse.
     # SᴴD is symmetric on a quadratic, so its asymmetry says how stale a pair is.
-    roots = jnp.sqrt(tree.nonzero(jnp.diagonal(c)))
+    roots = jnp.sqrt(tree.one_if_zero(jnp.diagonal(c)))
     asymmetry = abs(c[:, newest] - c[newest]) / (roots * roots[newest])
     theta = secants.solve(window, regularization + _STALENESS_PENALTY * asymmetry**2)
 

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna.core import secants, tree
-from jaxrna.core.secants import SecantWindow, Trial
-from jaxrna.core.tree import PyTree
+from jaxrna._internal import tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.transforms import secants
+from jaxrna.transforms.secants import SecantWindow, Trial
 
 _REGULARIZATION = 1e-5
 _MAX_REGULARIZATION = 100.0

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from benchmarks.maps import unit_sonar
+from benchmarks.problems.maps import unit_sonar
 from jaxrna import analysis
 from tests.helpers import spd
 

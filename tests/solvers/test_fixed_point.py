@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxrna
 from benchmarks import contractions
-from benchmarks.maps import MAPS
+from benchmarks.problems.maps import MAPS
 
 PLAIN = optax.sgd(1.0)
 BUDGETS = {

@@ -9,7 +9,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxrna
-from benchmarks import objectives
+from benchmarks.problems import objectives
 from jaxrna import Status
 from tests.helpers import Counted
 

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxrna
-from benchmarks import objectives, training
+from benchmarks import training
+from benchmarks.problems import objectives
 from tests.helpers import spd, train
 
 A = spd(np.linspace(0.05, 1, 12))

@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxrna
-from benchmarks import objectives, training
-from jaxrna.core import secants
+from benchmarks import training
+from benchmarks.problems import objectives
+from jaxrna.transforms import secants
 from tests.helpers import spd, train
 
 

@@ -1,0 +1,104 @@
+"""Problems of the form f(Ax) + g(x). Each entry of a table builds its `Saddle`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxrna
+from benchmarks.problems import data, objectives
+from jaxrna import prox
+
+TV_WEIGHT = 0.1
+DEBLURRING_WEIGHT = 0.005
+
+
+class Saddle(NamedTuple):
+    """The arguments of `primal_dual`, and the objective that they stand for."""
+
+    operator: Any
+    prox_f: prox.Prox
+    prox_g: prox.Prox
+    x0: Array
+    objective: Callable[[Array], Array]
+    settings: dict[str, Any]
+
+    def solve(self, **options: Any) -> jaxrna.Solution:
+        return jaxrna.primal_dual(*self[:4], **{**self.settings, **options})
+
+
+def logistic(dataset: data.Data, mu: float) -> Saddle:
+    """Mean logistic loss by the Arrow-Hurwicz method, as in the paper's Figure 7."""
+    a, y = map(jnp.asarray, dataset)
+    return Saddle(
+        a,
+        prox.logistic(y, 1 / len(y)),
+        prox.squared_l2(mu),
+        jnp.zeros(a.shape[1]),
+        lambda x: objectives.logistic_loss(x, a, y, mu),
+        {"theta": 0.0, "smoothness_f": 1 / (4 * len(y)), "strong_convexity_g": mu},
+    )
+
+
+def least_logistic_loss(dataset: data.Data, mu: float) -> float:
+    """By Newton's method, independently of this library."""
+    (a, y), x = dataset, np.zeros(dataset[0].shape[1])
+    for _ in range(12):
+        s = 1 / (1 + np.exp(y * (a @ x)))
+        hessian = (a.T * (s * (1 - s))) @ a / len(y) + mu * np.eye(len(x))
+        x -= np.linalg.solve(hessian, mu * x - (y * s) @ a / len(y))
+    return float(np.mean(np.logaddexp(0, -y * (a @ x))) + mu / 2 * x @ x)
+
+
+def gradient(image: Array) -> Array:
+    """Forward differences down and across, which are zero at the far edges."""
+    down = jnp.pad(jnp.diff(image, axis=0), ((0, 1), (0, 0)))
+    return jnp.stack([down, jnp.pad(jnp.diff(image, axis=1), ((0, 0), (0, 1)))])
+
+
+def variation(image: Array) -> Array:
+    return jnp.linalg.norm(gradient(image), axis=0).sum()
+
+
+def blur(image: Array) -> Array:
+    """The mean of a 5 x 5 square, with zeros beyond the edges."""
+    for window in ((5, 1), (1, 5)):
+        image = jax.lax.reduce_window(image, 0.0, jax.lax.add, window, (1, 1), "SAME")
+    return image / 25
+
+
+def noisy(image: Any, deviation: float) -> Array:
+    noise = np.random.default_rng(0).normal(size=image.shape)
+    return jnp.asarray(image + deviation * noise)
+
+
+def denoising(size: int) -> Saddle:
+    b = noisy(data.photo(size), 0.1)
+
+    def objective(x: Array) -> Array:
+        return jnp.sum((x - b) ** 2) / 2 + TV_WEIGHT * variation(x)
+
+    f, g = prox.l21(TV_WEIGHT, 0), prox.squared_l2(center=b)
+    return Saddle(gradient, f, g, b, objective, {})
+
+
+def _blur_and_gradient(image: Array) -> tuple[Array, Array]:
+    return blur(image), gradient(image)
+
+
+def _each(proxes: tuple[prox.Prox, ...], v: tuple[Array, ...], step: Array) -> Any:
+    return tuple(p(part, step) for p, part in zip(proxes, v, strict=True))
+
+
+def deblurring(size: int) -> Saddle:
+    b = noisy(blur(jnp.asarray(data.photo(size))), 0.02)
+
+    def objective(x: Array) -> Array:
+        return jnp.sum((blur(x) - b) ** 2) / 2 + DEBLURRING_WEIGHT * variation(x)
+
+    parts = prox.squared_l2(center=b), prox.l21(DEBLURRING_WEIGHT, 0)
+    f = jax.tree_util.Partial(_each, parts)
+    return Saddle(_blur_and_gradient, f, prox.box(0.0, 1.0), b, objective, {})

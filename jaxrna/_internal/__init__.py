@@ -1,0 +1,1 @@
+"""Helpers with no numerical method: pytree algebra, staging, operators and checks."""

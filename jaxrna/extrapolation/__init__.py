@@ -1,0 +1,1 @@
+"""RNA and CNA as published by Bollapragada, Scieur and d'Aspremont, on recorded runs."""

@@ -1,0 +1,1 @@
+"""What all solvers share: the driver, success, stalling, reports and derivatives."""

@@ -1,0 +1,1 @@
+"""Methods that use the ends of a spectrum: Chebyshev polynomials and Lanczos."""
