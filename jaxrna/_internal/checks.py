@@ -47,6 +47,18 @@ def require_nonzero(**settings: Any) -> None:
     _require(settings, lambda x: np.isfinite(x) & (x != 0), "finite and not zero")
 
 
+def require_finite(**settings: Any) -> None:
+    """Raises if a setting is infinite or NaN."""
+    _require(settings, np.isfinite, "finite")
+
+
+def require_bounds(lower: Any, upper: Any) -> None:
+    """Raises unless some finite point lies between two arrays of bounds."""
+    _require({"The lower bound": lower}, lambda x: x < np.inf, "a number, -inf or None")
+    _require({"The upper bound": upper}, lambda x: x > -np.inf, "a number, inf or None")
+    require_ordered(**{"The lower bound": lower, "the upper bound": upper})
+
+
 def require_ordered(**pair: Any) -> None:
     """Raises if the first setting exceeds the second."""
     (low_name, low), (high_name, high) = pair.items()
