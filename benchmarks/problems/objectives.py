@@ -22,6 +22,8 @@ class Problem(NamedTuple):
     rtol: float = 1e-7
     smoothness: float | None = None
     strong_convexity: float | None = None
+    bounds: tuple[Any, Any] | None = None
+    l1: Any = None
 
     def on_device(self) -> "Problem":
         """The same problem with JAX arrays of the default precision."""
