@@ -1,17 +1,17 @@
-"""What a release freezes: public signatures, and optimizer states in checkpoints.
+"""What earlier releases promised: signatures, module paths, checkpoints and pickles.
 
-Lines may be added to signatures.txt, and checkpoints beside the old ones. To write the
-files for a new version, run `python -m tests.frozen.test_frozen`.
+freeze.py wrote each folder beside this file, with the code of that release.
 """
 
-import dataclasses
-import enum
+import ast
+import importlib
 import inspect
+import pickle
+import pkgutil
 import re
-from pathlib import Path
 
+import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -19,81 +19,144 @@ from flax import serialization
 from numpy.testing import assert_allclose
 
 import jaxrna
+from tests.frozen import freeze
+from tests.frozen.freeze import HERE, START, loss
 from tests.helpers import train, transformations
 
-HERE = Path(__file__).parent
-START = {"w": np.zeros((2, 3), "float32"), "b": np.float32(0)}
+RELEASES = sorted(file.parent for file in HERE.glob("*/signatures.txt"))
 
 
-def signature(function):
-    found = inspect.signature(function)
-    bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
-    text = str(found.replace(parameters=bare, return_annotation=found.empty))
-    return re.sub(r"<function .*? at \w+>", "...", text)
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
 
 
-def describe(name, thing):
-    if isinstance(thing, enum.EnumType):
-        yield from (f"{name}.{member.name} = {member.value}" for member in thing)
-    elif inspect.isclass(thing):
-        yield f"{name}{signature(thing)}"
-        fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
-        for member in sorted(set(vars(thing)) - {field.name for field in fields}):
-            if not member.startswith(("_", "tree_")):
-                yield from describe(f"{name}.{member}", getattr(thing, member))
-    elif inspect.isroutine(thing):
-        is_plain = inspect.isfunction(thing) or inspect.ismethod(thing)
-        yield f"{name}{signature(thing)}" if is_plain else name
-    else:
-        yield name
-
-
-def public_names():
+def parameters(text):
+    """The positional and the keyword-only parameters, as (name, default or None)."""
+    found = ast.parse(f"def f{text}: pass").body[0].args
+    defaults = [None] * (len(found.args) - len(found.defaults)) + found.defaults
     return [
-        line
-        for module in (jaxrna, jaxrna.prox, jaxrna.analysis, jaxrna.plot)
-        for name in module.__all__
-        for line in describe(f"{module.__name__}.{name}", getattr(module, name))
+        [(a.arg, d and ast.unparse(d)) for a, d in zip(*pair, strict=True)]
+        for pair in ((found.args, defaults), (found.kwonlyargs, found.kw_defaults))
     ]
 
 
-def test_the_public_signatures():
-    assert public_names() == (HERE / "signatures.txt").read_text().splitlines()
+def extends(new, old):
+    """Whether signature `new` is `old` with nothing but optional parameters added."""
+    (positional, keywords), (old_positional, old_keywords) = map(parameters, (new, old))
+    added = set(positional + keywords) - set(old_positional + old_keywords)
+    return (
+        positional[: len(old_positional)] == old_positional
+        and [p for p in keywords if p in old_keywords] == old_keywords
+        and all(default is not None for _, default in added)
+    )
 
 
-def loss(params):
-    curvatures = jnp.linspace(1, 3, 6).reshape(2, 3)
-    return jnp.sum(curvatures * (params["w"] - 1) ** 2) / 2 + 2 * (params["b"] - 1) ** 2
+@pytest.mark.parametrize(
+    ("new", "allowed"),
+    [
+        ("(a, b=1, *, c=2, d=3)", True),
+        ("(a, b=1, x=0, *, c=2, y=0, d=3, z=0)", True),
+        ("(a, *, c=2, d=3)", False),
+        ("(a, b=1, *, c=2)", False),
+        ("(x, b=1, *, c=2, d=3)", False),
+        ("(a, x=0, b=1, *, c=2, d=3)", False),
+        ("(a, b=1, *, d=3, c=2)", False),
+        ("(a, *, b=1, c=2, d=3)", False),
+        ("(a, b=1, *, c=2, d=4)", False),
+        ("(a, b=1, *, c=2, d=3, x)", False),
+    ],
+)
+def test_only_optional_additions_extend_a_signature(new, allowed):
+    assert extends(new, "(a, b=1, *, c=2, d=3)") == allowed
 
 
-def checkpoint(optimizer):
-    params, state, _ = train(optimizer, loss, START, 5)
-    return {"params": params, "state": state, "best": jaxrna.eval_params(state, params)}
+def by_name(lines):
+    return dict(re.fullmatch(r"([\w.]+)(.*)", line).groups() for line in lines)
 
 
-@pytest.mark.parametrize("name", transformations())
-def test_stored_checkpoints_open_whole_and_run_on(name):
-    optimizer = transformations()[name]()
-    blank = {"params": START, "state": optimizer.init(START), "best": START}
-    files = list(HERE.glob(f"*/{name}.msgpack"))
-    assert files
-    for file in files:
+def test_the_public_signatures_have_only_grown(release):
+    now = by_name(freeze.signatures())
+    for name, old in by_name((release / "signatures.txt").read_text().splitlines()).items():
+        assert name in now, f"{name} is gone."
+        # Programs unpack a NamedTuple, so it cannot gain a field.
+        may_grow = old.startswith("(") and not hasattr(
+            pkgutil.resolve_name(name), "_fields"
+        )
+        kept = extends(now[name], old) if may_grow else now[name] == old
+        assert kept, f"{name}{old} has become {name}{now[name]}."
+
+
+def test_every_module_and_class_can_still_be_imported(release):
+    missing = []
+    for path, *names in map(str.split, (release / "modules.txt").read_text().splitlines()):
+        module = importlib.import_module(path)
+        missing += [
+            f"{path}.{name}"
+            for name in names
+            if not inspect.isclass(getattr(module, name, None))
+        ]
+    assert not missing
+
+
+def stored_checkpoints(name, blank):
+    for file in HERE.glob(f"*/{name}.msgpack"):
         stored = serialization.from_bytes(blank, file.read_bytes())
         whole = serialization.msgpack_restore(file.read_bytes())
         assert len(jax.tree.leaves(stored)) == len(jax.tree.leaves(whole))
-        best = jaxrna.eval_params(stored["state"], stored["params"])
-        assert_allclose(best["w"], stored["best"]["w"], rtol=1e-5)
-
-        resumed = optax.GradientTransformationExtraArgs(
-            lambda _, state=stored["state"]: state, optimizer.update
-        )
-        params, state, _ = train(resumed, loss, stored["params"], 8)
-        assert loss(jaxrna.eval_params(state, params)) < loss(best) / 10 + 1e-9
+        yield stored
+        yield pickle.loads(file.with_suffix(".pickle").read_bytes())
 
 
-if __name__ == "__main__":
-    (HERE / "signatures.txt").write_text("\n".join(public_names()) + "\n")
-    folder = HERE / jaxrna.__version__
-    folder.mkdir()  # Fails rather than overwrite a released version's checkpoints.
-    for name, make in transformations().items():
-        (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(checkpoint(make())))
+@pytest.mark.parametrize("name", sorted({file.stem for file in HERE.glob("*/*.msgpack")}))
+def test_stored_checkpoints_open_whole_and_run_on(name):
+    optimizer = transformations()[name]()
+    blank = {"params": START, "state": optimizer.init(START), "best": START}
+
+    @jax.jit
+    def resume(params, state):
+        resumed = optax.GradientTransformationExtraArgs(lambda _: state, optimizer.update)
+        last, last_state, _ = train(resumed, loss, params, 8)
+        return jaxrna.eval_params(state, params), jaxrna.eval_params(last_state, last)
+
+    for stored in stored_checkpoints(name, blank):
+        assert jax.tree.structure(stored) == jax.tree.structure(blank)
+        chex.assert_trees_all_equal_shapes_and_dtypes(stored, blank)
+        best, later = resume(stored["params"], stored["state"])
+        chex.assert_trees_all_close(best, stored["best"], rtol=1e-5)
+        assert loss(later) < loss(best) / 10 + 1e-9
+
+
+def test_the_latest_release_froze_every_optimizer_that_it_had():
+    frozen = {file.stem for file in (HERE / jaxrna.__version__).glob("*.msgpack")}
+    assert frozen >= {name for name in transformations() if hasattr(jaxrna, name)}
+
+
+def test_pickled_results_open_and_work(release):
+    stored = pickle.loads((release / "results.pickle").read_bytes())
+    failure = jax.jit(lambda solution: solution)(stored["failure"])
+    assert failure.status == jaxrna.Status.MAX_STEPS
+    assert "MAX_STEPS" in str(stored["failure"])
+    assert (failure.aux, failure.num_steps) == (7, 3)
+    assert_allclose([failure.value, failure.trace.value[-1]], loss(failure.x), rtol=1e-6)
+    assert stored["saddle"].success
+    assert_allclose([stored["saddle"].x, stored["saddle"].dual], [[2, 2], [1, 1]], 1e-4)
+    assert stored["status"] is jaxrna.Status.STALLED
+    assert_allclose(jaxrna.extrapolate(stored["history"]), 2, rtol=1e-4)
+
+    runs = jax.tree.map(lambda x: x, stored["sweep"])
+    assert runs.best(lambda s: s.x.round(2))[0] == {"shift": 1.0, "memory_size": 1}
+    assert_allclose(runs.columns()["x"], np.repeat([6, 2, 4], 2), rtol=1e-3)
+    assert str(stored["sweep"]).startswith("Sweep of 3 shift x 2 memory_size")
+
+    assert "gains a digit in about 4 steps" in " ".join(str(stored["diagnosis"]).split())
+    assert_allclose(abs(stored["ellipse"].boundary()), 0.5, rtol=1e-6)
+    assert stored["bound"].stability == 2
+
+
+def test_pickled_proxes_open_and_work(release):
+    proxes, expected = zip(
+        *pickle.loads((release / "proxes.pickle").read_bytes()), strict=True
+    )
+    found = jax.jit(lambda proxes: [p(*freeze.PROX_INPUT) for p in proxes])(proxes)
+    assert_allclose(found, expected, atol=1e-6)
