@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo bench test lint docs notebooks check-install
+.PHONY: demo bench figures test lint docs notebooks check-install
 
 demo: .venv/bench.installed
 	$(BIN)/python -m benchmarks.demo
@@ -9,6 +9,11 @@ demo: .venv/bench.installed
 # For some of the tables only: make bench ONLY="minimize linear"
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# Puts the plots of the last `make bench` into the docs.
+figures:
+	mkdir -p docs/figures
+	cp results/*.png docs/figures
 
 test: .venv/dev.installed
 	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal

@@ -1,5 +1,7 @@
-"""Timing, and printing tables in Markdown."""
+"""Timing, tables in Markdown, and plots."""
 
+import contextlib
+import io
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -7,10 +9,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
 
 from benchmarks.problems.data import MissingDataError
 
 RESULTS = Path("results")
+_PALETTE_SIZE = 64  # Colours in a saved plot, which makes it a third of the size.
 
 
 def available(builders: Mapping[str, Callable[[], Any]]) -> Iterator[tuple[str, Any]]:
@@ -68,6 +73,38 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
 
 
 def save(figure: Any, name: str) -> None:
+    """Writes a small PNG into results/. `make figures` copies those into the docs."""
     RESULTS.mkdir(exist_ok=True)
-    figure.savefig(RESULTS / name, dpi=110)
+    full = io.BytesIO()
+    figure.savefig(full, dpi=100)
+    small = (
+        Image.open(full).convert("RGB").quantize(_PALETTE_SIZE, Image.Quantize.FASTOCTREE)
+    )
+    small.save(RESULTS / name, optimize=True)
     print(f"Saved {RESULTS / name}")
+
+
+@contextlib.contextmanager
+def plot(name: str, columns: int = 1, height: float = 3.4) -> Iterator[Any]:
+    """Gives the axes of a figure, or an array of them, and then saves it as `name`.png."""
+    figure = Figure(figsize=(max(7, 3.5 * columns), height), layout="constrained")
+    yield figure.subplots(1, columns)
+    save(figure, f"{name}.png")
+
+
+def plot_table(
+    name: str, label: str, header: Sequence[str], rows: Sequence[Sequence[Any]]
+) -> None:
+    """Saves a table as a dot plot on a log scale: a line a row, and a marker a column.
+
+    The first column names the rows. A cell that is None or NaN is left out.
+    """
+    with plot(name, height=1.3 + 0.27 * len(rows)) as ax:
+        for k, column in enumerate(header[1:]):
+            values = np.array([row[k + 1] for row in rows], float)
+            style = {"marker": "osD^vPX<>"[k % 9], "fillstyle": "none" if k else "full"}
+            ax.semilogx(values, range(len(rows)), linestyle="", label=column, **style)
+        ax.set_yticks(range(len(rows)), [str(row[0]) for row in rows])
+        ax.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5))
+        ax.grid(alpha=0.3)
+        ax.figure.legend(loc="outside upper center", ncols=3, frameon=False)
