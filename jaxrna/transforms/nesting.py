@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxrna._internal import staging
 from jaxrna._internal.tree import PyTree
+from jaxrna.transforms import layouts
 
 
 def eval_params(state: optax.OptState, params: PyTree) -> PyTree:
@@ -21,32 +21,21 @@ def eval_params(state: optax.OptState, params: PyTree) -> PyTree:
     records so far, and for `adaptive_nesterov` the main iterate. The state may be inside
     any chain or wrapper. Leaves for which it holds no estimate come back as they are.
 
+    With `optax.flatten` inside a mask, the state does not say which leaves it holds. If
+    their sizes do not settle that, this raises; then pass only the selected leaves.
+
     Args:
-        state: The state of an optimizer.
-        params: Its current params.
+        state: The state of an optimizer, or the `opt_state` of an `nnx.Optimizer`.
+        params: Its current params, as an `nnx.State` or a whole Equinox model if you like.
     """
-
-    def is_ours(node: Any) -> bool:
-        return isinstance(node, tuple) and hasattr(node, "estimate")
-
-    for found in filter(is_ours, jax.tree.leaves(state, is_leaf=is_ours)):
-        estimate, known = found.estimate()
-        params = _overlay(estimate, known, params)
+    for found in filter(_has_estimate, jax.tree.leaves(state, is_leaf=_has_estimate)):
+        params = layouts.overlay(*layouts.without_variables(found).estimate(), params)
     return params
 
 
-def _overlay(estimate: PyTree, known: Array, params: PyTree) -> PyTree:
-    def is_masked(node: Any) -> bool:
-        return isinstance(node, optax.MaskedNode)
-
-    def choose(new: Any, old: Any) -> Any:
-        if is_masked(new):
-            return old
-        return jnp.where(known, new.astype(jnp.result_type(old)), old)
-
-    if isinstance(estimate, Array) and not isinstance(params, Array):
-        estimate = ravel_pytree(params)[1](estimate.ravel())  # Under `optax.flatten`.
-    return jax.tree.map(choose, estimate, params, is_leaf=is_masked)
+def _has_estimate(node: Any) -> bool:
+    # Other states hold copies of the params, whose fields may have any name.
+    return type(node).__module__.startswith("jaxrna.") and hasattr(node, "estimate")
 
 
 def _fields(state: optax.OptState, name: str) -> list[Array]:

@@ -1,11 +1,13 @@
-"""Real users of optimizers: Flax and Orbax."""
+"""Real users of optimizers: Flax, Equinox and Orbax."""
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import orbax.checkpoint as ocp
+import pytest
 from flax import linen, nnx, serialization
 from flax.training.train_state import TrainState
 
@@ -16,27 +18,63 @@ X = np.random.default_rng(0).normal(size=(40, 3)).astype("float32") * np.float32
     [1, 3, 0.3]
 )
 Y = X @ np.float32([[1], [-2], [3]]) + 0.5
+INPUTS = np.float32([[1, 0], [-1, 0], [0, 1], [0, -1]]) * np.float32([1.2, 0.8])
+TARGETS = INPUTS @ np.float32([[1], [-2]]) + 0.5
 
 
-def test_nnx_optimizer():
-    model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, jaxrna.rna(), wrt=nnx.Param)
+def scaled_loss(predictions):
+    """Its curvatures lie in [1, 4], as `transformations()` wants."""
+    return jnp.sum((predictions - TARGETS) ** 2) / 2
 
-    def loss(model):
-        return jnp.mean((model(X) - Y) ** 2)
+
+@pytest.mark.parametrize("name", transformations())
+def test_nnx_optimizer(name):
+    model = nnx.Sequential(nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.Dropout(0.0))
+    optimizer = nnx.Optimizer(model, transformations()[name](), wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimizer):
-        value, grads = nnx.value_and_grad(loss)(model)
-        optimizer.update(model, grads, value=value)
+        graph, params, rest = nnx.split(model, nnx.Param, ...)
 
-    for _ in range(20):
+        def loss(params):
+            return scaled_loss(nnx.merge(graph, params, rest)(INPUTS))
+
+        value, grads = jax.value_and_grad(loss)(params)
+        optimizer.update(model, grads, value=value, value_fn=loss)
+
+    for _ in range(30):
         step(model, optimizer)
     params = nnx.state(model, nnx.Param)
-    nnx.update(
-        model, jaxrna.eval_params(nnx.as_pure(optimizer.opt_state), nnx.as_pure(params))
-    )
-    assert loss(model) < 1e-8
+    best = jax.jit(jaxrna.eval_params)(optimizer.opt_state, params)
+    nnx.update(model, best)
+    assert scaled_loss(model(INPUTS)) < 1e-6
+    if name == "rna":
+        pure = jaxrna.eval_params(nnx.as_pure(optimizer.opt_state), nnx.as_pure(params))
+        chex.assert_trees_all_equal(pure, nnx.as_pure(best))
+
+
+@pytest.mark.parametrize("name", transformations())
+def test_equinox_filtered_updates(name):
+    model = eqx.nn.MLP(2, 1, width_size=0, depth=0, key=jax.random.key(0))
+    optimizer = transformations()[name]()
+
+    @eqx.filter_jit
+    def step(model, state):
+        params, rest = eqx.partition(model, eqx.is_inexact_array)
+
+        def loss(params):
+            return scaled_loss(jax.vmap(eqx.combine(params, rest))(INPUTS))
+
+        value, grads = eqx.filter_value_and_grad(loss)(model)
+        updates, state = optimizer.update(grads, state, params, value=value, value_fn=loss)
+        return eqx.apply_updates(model, updates), state
+
+    state = optimizer.init(eqx.filter(model, eqx.is_inexact_array))
+    for _ in range(30):
+        model, state = step(model, state)
+    best = eqx.filter_jit(jaxrna.eval_params)(state, model)
+    assert best.activation is model.activation
+    assert scaled_loss(jax.vmap(best)(INPUTS)) < 1e-6
 
 
 def test_train_state():

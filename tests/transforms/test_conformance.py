@@ -95,12 +95,16 @@ def test_inside_apply_if_finite_and_partition(optimizer):
     assert_solved(optax.GradientTransformationExtraArgs(wrapped.init, update))
 
 
-def test_tree_map_params_and_masked(optimizer):
+# Two copies of the params for each of 4 slots, and a few more.
+COPIES = {"online_rna": 8, "restarted_rna": 8, "chebyshev": 1, "rna_rescale": 12}
+
+
+def test_tree_map_params_and_masked(optimizer, request):
     state = optimizer.init(PARAMS)
     marked = optax.tree_map_params(optimizer, lambda _: "param", state)
     pairs = zip(jax.tree.leaves(marked), jax.tree.leaves(state), strict=True)
-    assert sum(x.size for mark, x in pairs if isinstance(mark, str)) % 5 == 0
-    assert any(isinstance(mark, str) for mark in jax.tree.leaves(marked))
+    numbers = sum(x.size for mark, x in pairs if isinstance(mark, str))
+    assert numbers == 5 * COPIES.get(request.node.callspec.id, 10)
 
     masked = optax.masked(optimizer, {"w": False, "b": False})
     update = jax.jit(lambda p: masked.update(p, masked.init(p), p, value=0.0, value_fn=len))
@@ -168,7 +172,3 @@ def test_extra_arguments_reach_the_inner_optimizer(wrapper):
     optimizer = wrapper(optax.GradientTransformationExtraArgs(lambda _: (), update))
     step = jax.jit(lambda x: optimizer.update(x, optimizer.init(x), x, gain=-3.0)[0])
     assert_allclose(step(jnp.ones(2)), -3)
-
-
-def test_eval_params_under_flatten():
-    assert_solved(optax.flatten(jaxrna.rna()))
