@@ -4,6 +4,9 @@ These work in float64 whatever JAX's setting, since coefficients cancel heavily.
 take and return NumPy arrays, and cannot be traced.
 """
 
+import bisect
+import functools
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -13,14 +16,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.polynomial import Polynomial
 
-from jaxrna._internal import checks, tree
+from jaxrna._internal import checks, sizes, tree
 from jaxrna.analysis.ranges import directions, numerical_range
 from jaxrna.extrapolation import weights
 
-_CROUZEIX = 1 + 2**0.5
-_ROUNDS = 1000
-_GAP = 2e-3
+_CROUZEIX = 1 + 2**0.5  # The constant that Crouzeix and Palencia proved.
+_MAX_DEGREE = 256  # Each round factors a matrix with a column for each power.
+_MAX_ROUNDS = 1000  # Lawson's algorithm converges only linearly.
+_RELATIVE_GAP = 2e-3  # Between its upper and lower bound, at which it stops.
 _OUTLINE_POINTS = 2048
+_MAX_ROUNDING_SHARE = 0.01  # Of a stated modulus, so that users can reproduce it.
+_NEGLIGIBLE = 1e-13  # A rounding error that any polynomial with p(1) = 1 may have.
+_TAUS = 10.0 ** np.arange(-1, 14)  # Bounds on the coefficients to fall back on.
 
 
 def minimax_polynomial(
@@ -28,12 +35,15 @@ def minimax_polynomial(
 ) -> tuple[np.ndarray, float]:
     """The real polynomial with p(1) = 1 whose largest modulus on `points` is least.
 
-    Returns its coefficients, lowest power first, and that modulus, which is within about
-    0.5% of the optimum. It runs in float64, and cannot be traced.
+    Returns its coefficients, lowest power first, and that modulus. Up to a degree of about
+    25, this is within about 0.5% of the optimum. It runs in float64, and cannot be traced.
+
+    The best polynomial may have such large coefficients that rounding them spoils it. Then
+    this warns, and returns the best it finds with coefficients small enough to evaluate.
 
     Args:
         points: Real or complex. To stand for a region, sample its boundary densely.
-        degree: At most about 25.
+        degree: At most 256.
         tau: If given, the norm of the coefficients is at most (1 + τ)/√(degree + 1).
 
     Examples:
@@ -41,13 +51,51 @@ def minimax_polynomial(
         >>> print(f"{jaxrna.analysis.minimax_polynomial(points, 3)[1]:.3f}")
         0.275
     """
-    z, size = (
-        np.ravel(np.asarray(points, complex)),
-        checks.count("degree", degree, 0) + 1,
-    )
+    z = np.ravel(np.asarray(points, complex))
+    coefficients, peak = _minimax(z, degree, tau)
+    if _is_reproducible(coefficients, z, peak):
+        return coefficients, _modulus(coefficients, z)
+
+    @functools.cache
+    def bounded(bound: float) -> tuple[np.ndarray, float]:
+        return _minimax(z, degree, bound if tau is None else min(bound, tau))
+
+    def is_too_large(bound: float) -> bool:
+        return not _is_reproducible(bounded(bound)[0], z, bounded(bound)[1])
+
+    first_too_large = bisect.bisect_left(_TAUS, True, lo=1, key=is_too_large)
+    smaller = bounded(_TAUS[first_too_large - 1])[0]
+    reached = _modulus(smaller, z)
+    if reached > (1 + _MAX_ROUNDING_SHARE) * peak:
+        warnings.warn(
+            f"A polynomial of degree {degree} can reach {peak:.3g} on these points, but "
+            f"its coefficients, up to {abs(coefficients).max():.0e}, cancel beyond what "
+            "float64 holds. Returning one with smaller coefficients, which reaches "
+            f"{reached:.3g}. Lower the degree, or give tau.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return smaller, reached
+
+
+def _modulus(coefficients: np.ndarray, z: np.ndarray) -> float:
+    return float(abs(Polynomial(coefficients)(z)).max())
+
+
+def _is_reproducible(coefficients: np.ndarray, z: np.ndarray, peak: float) -> bool:
+    """Whether rounding in the sum of powers, at `z` and at 1, is small beside `peak`."""
+    terms = _modulus(abs(coefficients), np.append(abs(z), 1))
+    rounding = np.finfo(float).eps * terms
+    return bool(rounding <= max(_MAX_ROUNDING_SHARE * min(peak, 1), _NEGLIGIBLE))
+
+
+def _minimax(z: np.ndarray, degree: int, tau: float | None) -> tuple[np.ndarray, float]:
+    """The coefficients, and the modulus that they would have without rounding."""
+    size = checks.count("degree", degree, 0) + 1
+    sizes.require_at_most("degree", degree, _MAX_DEGREE, "ellipse_bound takes any degree")
     checks.require_nonnegative(tau=tau)
     if not len(z) or not np.isfinite(z).all():
-        raise ValueError(f"points must be finite and not empty, got {points}.")
+        raise ValueError(f"points must be finite and not empty, got {z}.")
     # Powers centred on the points are far better conditioned, but τ bounds the plain ones.
     middle = (np.real(z).max() + np.real(z).min()) / 2
     shift = middle if tau is None and abs(1 - middle) > 1e-3 else 0.0
@@ -80,7 +128,7 @@ def _lawson(powers: Array, tau: Any) -> tuple[Array, Array]:
 
     def is_open(state: tuple[Any, ...]) -> Array:
         k, _, _, peak, floor = state
-        return (k < _ROUNDS) & (peak > (1 + _GAP) * floor)
+        return (k < _MAX_ROUNDS) & (peak > (1 + _RELATIVE_GAP) * floor)
 
     even = jnp.full(len(powers), 1 / len(powers))
     return lax.while_loop(is_open, refine, (0, even, jnp.zeros(size), jnp.inf, 0.0))[2:4]
@@ -103,13 +151,16 @@ def _outline(matrix: ArrayLike) -> np.ndarray:
 
 
 def crouzeix_bound(matrix: ArrayLike, degree: int, tau: float | None = None) -> float:
-    """Bounds ‖p(G)‖ for the best polynomial with p(1) = 1, from the numerical range of G.
+    r"""Bounds ‖p(G)‖ for the best polynomial with p(1) = 1, from the numerical range of G.
 
-    It is 1 + √2 times the value of `minimax_polynomial` on the range; the factor is
-    conjectured to be 2. With `degree + 1` steps of x ← Gx + b, extrapolation reduces the
+    $$\min_{p(1) = 1} \|p(G)\|
+    \le (1 + \sqrt 2) \min_{p(1) = 1} \max_{z \in W(G)} |p(z)|$$
+
+    The right side is `minimax_polynomial` on the range, and Crouzeix conjectured that the
+    factor can be 2. With `degree + 1` steps of x ← Gx + b, extrapolation reduces the
     residual by at least this. If 1 is inside the range, it promises nothing.
     """
-    return _CROUZEIX * minimax_polynomial(_outline(matrix), degree, tau)[1]
+    return _CROUZEIX * _minimax(_outline(matrix), degree, tau)[1]
 
 
 class PerturbationBound(NamedTuple):
@@ -132,9 +183,17 @@ def perturbation_bound(
     *,
     mixing: float = 1.0,
 ) -> PerturbationBound:
-    """Bounds the noiseless residual at `extrapolate(history, tau=tau, mixing=mixing)`.
+    r"""Bounds the noiseless residual at `extrapolate(history, tau=tau, mixing=mixing)`.
 
     It holds for the plain iteration `x[k+1] = G x[k] + b + errors[k]`, not with momentum.
+    With $\eta$ the mixing, $p$ the `minimax_polynomial` for $\tau$, $E$ the errors, and $P$
+    what they add to the residuals, it is
+
+    $$\|I + \eta (G - I)\| \, \big(\|p(G)\| \|r_0\| + \|P\| \|c\|\big) + \|E\| \|c\|,
+    \quad \|c\| \le \frac{1 + \tau}{\sqrt N}.$$
+
+    This is Theorem 5.5 of Bollapragada, Scieur and d'Aspremont, with the last term moved
+    outside the first factor, where the proof puts it.
 
     Args:
         matrix: G.
@@ -149,7 +208,7 @@ def perturbation_bound(
     eye, drift, polynomial = np.eye(len(g)), [np.zeros(len(g))], np.zeros(g.shape)
     for error in noise:
         drift.append(g @ drift[-1] + error)
-    for coefficient in minimax_polynomial(outline, len(noise) - 1, tau)[0][::-1]:
+    for coefficient in _minimax(outline, len(noise) - 1, tau)[0][::-1]:
         polynomial = g @ polynomial + coefficient * eye
 
     gain, worst, residual_noise, step_noise = (

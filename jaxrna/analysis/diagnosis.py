@@ -10,16 +10,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxrna._internal import checks, operators, staging, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.fixed_point import fixed_point
+from jaxrna.solvers.solution import Solution
 from jaxrna.spectral import lanczos
 
-_POWER_STEPS = 2000
-_LANCZOS_STEPS = 60
-_SCANNED_STRIDES = 16
+_POWER_STEPS = 2000  # For three digits of the spectral radius.
+_LANCZOS_STEPS = 60  # Likewise for the abscissa.
+_SCANNED_STRIDES = 16  # Each is tried. Longer ones are costly, and are found by bisection.
+_TRIAL_STEPS = 3000  # The most that each of the two trial runs takes.
+_TRIAL_RTOL = 1e-4  # Which float32 can reach.
+_MIN_USEFUL_SPEEDUP = 2  # Below this, the cost of the history may outweigh the gain.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -31,11 +37,15 @@ class Diagnosis:
             to about 1e-3.
         numerical_abscissa: The largest real part in the numerical range of J, from below.
         stride: The least power of J with an abscissa below 1, or None if none was found.
+        speedup: The evaluations of plain iteration over those of `fixed_point`, in a trial
+            on the linearised map. It is infinite if only `fixed_point` makes progress, and
+            None if neither converges.
     """
 
     spectral_radius: float
     numerical_abscissa: float
     stride: int | None
+    speedup: float | None = None
 
     def __repr__(self) -> str:
         figures = (
@@ -44,6 +54,8 @@ class Diagnosis:
             f"  numerical abscissa  {self.numerical_abscissa:.4g}\n"
             f"  stride              {self.stride or 'none found'}\n"
         )
+        if self.speedup is not None:
+            figures += f"  speedup in a trial  {self.speedup:.2g}\n"
         return figures + textwrap.fill(f"{self._plain()} {self._advice()}", 80)
 
     def _plain(self) -> str:
@@ -55,6 +67,16 @@ class Diagnosis:
         return f"Plain iteration gains a digit in about {steps} step{'s' * (steps > 1)}."
 
     def _advice(self) -> str:
+        if (
+            self.stride == 1
+            and self.speedup is not None
+            and self.speedup < _MIN_USEFUL_SPEEDUP
+        ):
+            return (
+                "Little is to be gained by extrapolation: in a trial it did not halve "
+                "the steps. That happens when plain iteration is fast already, or when the "
+                "eigenvalues lie all around a circle."
+            )
         if self.stride == 1:
             return (
                 "The point 1 lies outside the numerical range, so expect extrapolation "
@@ -82,7 +104,7 @@ def diagnose(
 ) -> Diagnosis:
     """Estimates whether extrapolation will speed up `x ← step(x, *args)` near `x`.
 
-    It needs only products with the Jacobian: some thousands, and about 1,000 more for each
+    It needs only products with the Jacobian: up to 10,000, and about 1,000 more for each
     unit of a long stride. It stores no matrix, and cannot be traced.
 
     Args:
@@ -114,7 +136,27 @@ def diagnose(
         if works(high):
             stride = bisect.bisect_left(range(high), True, low + 1, key=works)
         low = high
-    return Diagnosis(radius, abscissa(1), stride)
+    return Diagnosis(radius, abscissa(1), stride, _speedup(step, x, args, radius))
+
+
+def _speedup(
+    step: Callable[..., PyTree], x: PyTree, args: tuple[Any, ...], radius: float
+) -> float | None:
+    """Compares the evaluations that each method takes for the same fall in the residual."""
+    plain, accelerated = _trial_runs(x, args, step=step)
+    if not accelerated.residual_norm < 1 / 2:
+        if plain.residual_norm < 1 / 2:
+            return 0.0
+        return 1.0 if radius < 1 else None
+    goal = max(float(accelerated.residual_norm), _TRIAL_RTOL)
+    reached, evaluations = float(plain.residual_norm), float(plain.num_evals)
+    if reached <= goal:  # Then only a share of its run was needed.
+        evaluations *= math.log(goal) / math.log(max(reached, _TRIAL_RTOL))
+    elif 0 < radius < 1:  # It would go on at its final rate.
+        evaluations += math.log(goal / reached) / math.log(radius)
+    else:
+        return math.inf
+    return evaluations / int(accelerated.num_evals)
 
 
 def _jacobian(step: Callable[..., PyTree], x: PyTree, args: tuple[Any, ...]) -> Linear:
@@ -140,6 +182,25 @@ def _spectral_radius(
     # A taper averages away the beating of complex eigenvalues.
     taper = jnp.hanning(_POWER_STEPS // 2 + 2)[1:-1].astype(logs.dtype)
     return jnp.exp(jnp.average(logs[_POWER_STEPS // 2 :], weights=taper + 1e-9))
+
+
+@staging.compiled
+def _trial_runs(
+    x: PyTree, args: tuple[Any, ...], *, step: Callable[..., PyTree]
+) -> list[Solution]:
+    """Solves v = Jv + b from a residual of norm 1, without and with extrapolation."""
+    jacobian, noise = _jacobian(step, x, args), lanczos.random_like(x)
+    b = tree.combine((tree.reciprocal_or_one(tree.norm(noise)), noise))
+    return [
+        fixed_point(
+            lambda v: optax.tree.add(jacobian(v), b),
+            tree.zeros(b),
+            method=method,
+            rtol=_TRIAL_RTOL,
+            max_steps=_TRIAL_STEPS,
+        )
+        for method in (optax.sgd(1.0), None)
+    ]
 
 
 @staging.compiled

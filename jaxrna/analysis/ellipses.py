@@ -13,7 +13,9 @@ from jaxrna._internal import checks, tree
 from jaxrna.analysis.ranges import directions
 from jaxrna.spectral import polynomials
 
-_ZOOMS = 40
+_ZOOMS = 40  # Grids in the search for an ellipse, which end a millionth of the size.
+_ZOOM_FACTOR = 0.7  # Slow enough to follow a narrow valley.
+_GRID_SIDE = 17
 
 
 class Ellipse(NamedTuple):
@@ -54,7 +56,11 @@ def ellipse_bound(
     semi_major: ArrayLike,
     focal_distance: ArrayLike,
 ) -> Array:
-    """The largest modulus on an ellipse of its Chebyshev polynomial, scaled to p(1) = 1.
+    r"""The largest modulus on an ellipse of its Chebyshev polynomial, scaled to p(1) = 1.
+
+    With centre $c$, semi-major axis $a$ and focal distance $d$, it is
+
+    $$T_k(a / |d|) \, / \, \big|T_k((1 - c) / d)\big|.$$
 
     This bounds the best polynomial of that degree, and `ellipse_is_optimal` says when it
     is the best. The last three arguments are the fields of an `Ellipse`.
@@ -116,10 +122,12 @@ def _enclose(points: Array, degree: int) -> Ellipse:
 
     middle = (points.real.max() + points.real.min()) / 2
     radius = abs(points - middle).max()
-    grid = (jnp.indices((17, 17)).reshape(2, -1).T / 8 - 1).astype(radius.dtype)
+    grid = (
+        2 * jnp.indices((_GRID_SIDE,) * 2).reshape(2, -1).T / (_GRID_SIDE - 1) - 1
+    ).astype(radius.dtype)
 
     def zoom(k: Array, place: Array) -> Array:
-        places = place + radius * 0.7 ** k.astype(radius.dtype) * grid
+        places = place + radius * _ZOOM_FACTOR ** k.astype(radius.dtype) * grid
         return places[jnp.argmin(jax.vmap(score)(places))]
 
     return around(lax.fori_loop(0, _ZOOMS, zoom, jnp.stack([middle, 0 * middle])))

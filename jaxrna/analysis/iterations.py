@@ -13,7 +13,7 @@ from jaxrna.analysis.ranges import numerical_abscissa
 from jaxrna.sweeps.results import Sweep
 from jaxrna.sweeps.sweep import sweep
 
-_EIGENVALUES = 257
+_EIGENVALUES = 257  # Samples of the spectrum, over which to take the worst case.
 
 
 def nesterov_operator(hessian: ArrayLike, step: ArrayLike, momentum: ArrayLike) -> Array:

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxrna._internal import tree
 from jaxrna._internal.tree import matmul
 
-_BISECTIONS = 48
+_BISECTIONS = 48  # Of log λ, which gives λ to about twelve digits.
 
 
 def default_regularization(eps: float) -> float:

@@ -15,10 +15,16 @@ from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.spectral import lanczos, polynomials
 
-_LANCZOS_STEPS = 12
-_SHORTFALL = 0.75  # The share of the promised digits below which `lower` is too high.
-_LOWER_MARGIN = 0.9
-_MAX_STRIKES = 3
+_LANCZOS_STEPS = 12  # Enough to find the top of the spectrum, which must not be missed.
+_LOWER_MARGIN = 0.9  # Every estimate of the lowest eigenvalue is too high.
+_FIRST_LOWER_SHARE = 0.1  # Of a given upper bound: the first guess at an unknown lower one.
+_MAX_LOWER_DROP = 100  # In one correction, since a cycle with too low a bound is long.
+_MAX_FAILURES = 3  # Estimates in a row that do not help, before it gives up.
+_MAX_RATE = 40  # Equal bounds promise an infinite rate; exp(-40) is below any rounding.
+# The rest compare logarithms of the residual's reduction with what the bounds promise.
+_MIN_ACHIEVED_SHARE = 0.75  # Below this, the lower bound is too high.
+_MAX_SHORTFALL = 5  # Beyond this, all that lies within the bounds has died out.
+_MAX_RISE = 1  # Under bounds that cannot be corrected. More means that they are wrong.
 
 
 class _State(NamedTuple):
@@ -29,7 +35,7 @@ class _State(NamedTuple):
     restart_norm: Array  # Norms are those of the preconditioned problem.
     last_norm: Array
     estimate_norm: Array
-    num_strikes: Array  # Signs that no bounds will do.
+    num_failures: Array  # Estimates in a row that did not help.
     cycle_length: Array
     num_extra_evals: Array
 
@@ -41,29 +47,34 @@ def adaptive_chebyshev(
 
     `update` takes `tolerance` and `steps_left`, to end a cycle where it should. When it
     gives up, it returns zeros, which the driver reports as a stall.
+
+    With no `bounds` it estimates both. A lower bound of 0 says that this one is unknown.
     """
+    correct_lower = bounds is None or jnp.asarray(bounds[0]) == 0
 
     def init(params: PyTree) -> _State:
         dtype, zero = tree.real_dtype(params), jnp.zeros((), jnp.int32)
         lower, upper = (tree.as_real(end, dtype) for end in bounds or (0, 0))
+        lower = jnp.where(lower == 0, _FIRST_LOWER_SHARE * upper, lower)
         inf = jnp.full((), jnp.inf, dtype)
         return _State(
             lower, upper, zero, tree.zeros(params), inf, inf, inf, zero, zero, zero
         )
 
     def cycle(state: _State, residual: PyTree, length: Array) -> tuple[PyTree, _State]:
-        def turn(k: Array, direction: PyTree, r: PyTree) -> PyTree:
-            size, momentum = polynomials.coefficients(state.degree + k, *state[:2])
-            return tree.combine((momentum, direction), (-size, precondition(r)))
+        def direct(k: Array, last: PyTree, r: PyTree) -> PyTree:
+            return polynomials.next_direction(
+                state.degree + k, state.lower, state.upper, last, precondition(r)
+            )
 
         def step(k: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             correction, direction = carry
-            direction = turn(k, direction, optax.tree.add(residual, apply(correction)))
+            direction = direct(k, direction, optax.tree.sub(residual, apply(correction)))
             return optax.tree.add(correction, direction), direction
 
-        first = turn(jnp.zeros_like(length), state.direction, residual)
+        first = direct(jnp.zeros_like(length), state.direction, residual)
         correction, direction = lax.fori_loop(jnp.int32(1), length, step, (first, first))
-        return correction, state._replace(
+        return tree.combine((-1, correction)), state._replace(
             degree=state.degree + length,
             direction=direction,
             cycle_length=length,
@@ -74,13 +85,13 @@ def adaptive_chebyshev(
         found = lanczos.lanczos(apply, residual, _LANCZOS_STEPS, precondition, aim / 2)
         lowest = jnp.where(state.upper > 0, state.lower, jnp.inf)
         helped = (found.highest > state.upper) | (state.last_norm < state.estimate_norm / 2)
-        strikes = jnp.where(helped, 0, state.num_strikes + 1)
+        failures = jnp.where(helped, 0, state.num_failures + 1)
         return tree.combine((-1, found.solution)), state._replace(
             lower=jnp.minimum(lowest, _LOWER_MARGIN * found.lowest),
             upper=jnp.maximum(state.upper, found.upper),
             degree=jnp.zeros_like(state.degree),
             estimate_norm=jnp.minimum(state.estimate_norm, state.last_norm),
-            num_strikes=jnp.where(found.lowest > 0, strikes, _MAX_STRIKES),
+            num_failures=jnp.where(found.lowest > 0, failures, _MAX_FAILURES),
             cycle_length=jnp.ones_like(state.degree),
             num_extra_evals=found.num_steps,
         )
@@ -91,25 +102,27 @@ def adaptive_chebyshev(
         del params
         norm = lanczos.normalised(updates, precondition)[0]
         aim = extra_args["tolerance"] / tree.norm(updates)
-        state, troubled = _review(state, norm, adapt=bounds is None)
+        state, failed = _review(
+            state, norm, correct_lower, 0 if bounds is None else _MAX_RISE
+        )
         if bounds is not None:
             state = state._replace(
-                num_strikes=jnp.where(troubled, _MAX_STRIKES, state.num_strikes)
+                num_failures=jnp.where(failed, _MAX_FAILURES, state.num_failures)
             )
-        given_up = state.num_strikes >= _MAX_STRIKES
+        given_up = state.num_failures >= _MAX_FAILURES
 
         longest = jnp.minimum(extra_args["steps_left"], jnp.where(given_up, 1, max_cycle))
         length = jnp.clip(_steps_to(aim, state), 1, longest.astype(jnp.int32))
         if bounds is None:
             correction, state = lax.cond(
-                ((state.upper == 0) | troubled) & ~given_up,
+                ((state.upper == 0) | failed) & ~given_up,
                 lambda: estimate(state, updates, aim),
                 lambda: cycle(state, updates, length),
             )
         else:
             correction, state = cycle(state, updates, length)
-        still = optax.tree.zeros_like(correction)
-        return optax.tree.where(given_up, still, tree.finite_or_zero(correction)), state
+        zeros = optax.tree.zeros_like(correction)
+        return optax.tree.where(given_up, zeros, tree.finite_or_zero(correction)), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -119,37 +132,39 @@ def _log_cosh(x: Array) -> Array:
 
 
 def _rate(state: _State) -> Array:
-    return jnp.minimum(polynomials.decay_rate(state.lower, state.upper), 40)
+    return jnp.minimum(polynomials.decay_rate(state.lower, state.upper), _MAX_RATE)
 
 
-def _review(state: _State, norm: Array, adapt: bool) -> tuple[_State, Array]:
+def _review(
+    state: _State, norm: Array, correct_lower: Array | bool, max_rise: float
+) -> tuple[_State, Array]:
     """Compares the residual with the polynomial's promise, and lowers `lower` to fit.
 
-    Returns also whether there is trouble that no lower bound explains.
+    Returns also whether the cycle failed in a way that no lower bound explains.
     """
     k, fresh = state.degree.astype(norm.dtype), state.degree == 0
     promised = _log_cosh(k * _rate(state))  # Both are logarithms of a reduction.
     achieved = jnp.where(fresh, 0, jnp.log(state.restart_norm / norm))
-    grew = ~(achieved >= (0 if adapt else -1)) | jnp.isnan(norm)
+    grew = ~(achieved >= -max_rise) | jnp.isnan(norm)
     # Once all that is within the bounds has died out, the rest can only fall.
-    stuck = (promised > achieved + 5) & (norm >= state.last_norm)
-    troubled = grew | (stuck & ~fresh)
+    stuck = (promised > achieved + _MAX_SHORTFALL) & (norm >= state.last_norm)
+    failed = grew | (stuck & ~fresh)
 
-    lower = state.lower
-    if adapt:
-        # Solve P_k(a) = exp(-achieved) for the eigenvalue a below the bounds.
-        excess = jnp.maximum(promised - achieved, 0)
-        angle = (excess + jnp.log1p(jnp.sqrt(-jnp.expm1(-2 * excess)))) / jnp.maximum(k, 1)
-        culprit = lower - (state.upper - lower) * jnp.sinh(angle / 2) ** 2
-        slow = (achieved < _SHORTFALL * promised) & (promised > 1) & ~troubled
-        lower = jnp.where(slow, _LOWER_MARGIN * jnp.maximum(culprit, lower / 100), lower)
-        fresh |= slow
+    # Solve P_k(a) = exp(-achieved) for the eigenvalue a below the bounds.
+    excess = jnp.maximum(promised - achieved, 0)
+    angle = (excess + jnp.log1p(jnp.sqrt(-jnp.expm1(-2 * excess)))) / jnp.maximum(k, 1)
+    eigenvalue = state.lower - (state.upper - state.lower) * jnp.sinh(angle / 2) ** 2
+    eigenvalue = jnp.maximum(eigenvalue, state.lower / _MAX_LOWER_DROP)
+    slow = (achieved < _MIN_ACHIEVED_SHARE * promised) & (promised > 1)
+    slow &= correct_lower & ~failed
+    lower = jnp.where(slow, _LOWER_MARGIN * eigenvalue, state.lower)
+    fresh |= slow
     return state._replace(
         lower=lower,
         degree=jnp.where(fresh, 0, state.degree),
         restart_norm=jnp.where(fresh, norm, state.restart_norm),
         last_norm=norm,
-    ), troubled
+    ), failed
 
 
 def _steps_to(aim: Array, state: _State) -> Array:

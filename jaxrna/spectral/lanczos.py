@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrna._internal import checks, operators, staging, tree
+from jaxrna._internal import checks, operators, sizes, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 
-_MARGIN = 0.02
+_SAFETY_MARGIN = 0.02  # Ritz values lie inside the spectrum, and bounds must lie outside.
+_BREAKDOWN_ULPS = 16  # A new Lanczos vector this small is rounding error alone.
 
 
 class Estimate(NamedTuple):
@@ -82,7 +83,7 @@ def lanczos(
         )
 
     def unfinished(run: _Run) -> Array:
-        noise = 16 * tree.eps(start) * abs(run.diagonal).max()
+        noise = _BREAKDOWN_ULPS * tree.eps(start) * abs(run.diagonal).max()
         is_open = (run.k == 0) | (run.off_diagonal[run.k - 1] > noise)
         return (run.k < num_steps) & is_open & ~(abs(run.weight) < rtol)
 
@@ -97,7 +98,7 @@ def lanczos(
     values, vectors = jnp.linalg.eigh((jnp.diag(diagonal) + band + band.T) / scale)
     values *= scale
     error = abs(run.off_diagonal[run.k - 1] * vectors[run.k - 1, -1])
-    upper = values[-1] + error + _MARGIN * abs(values[-1])
+    upper = values[-1] + error + _SAFETY_MARGIN * abs(values[-1])
     return Estimate(values[0], values[-1], upper, run.solution, run.k)
 
 
@@ -121,7 +122,7 @@ def spectrum_bounds(
     Args:
         operator: A matrix, a sparse matrix or a linear function on pytrees.
         like: A pytree with the shapes and dtypes of the operator's input.
-        num_steps: The most products to take.
+        num_steps: The most products to take, up to 10,000.
         key: For the random start. Without one, every call gives the same answer.
 
     Examples:
@@ -135,6 +136,8 @@ def spectrum_bounds(
         1.0 9.2
     """
     num_steps = checks.count("num_steps", num_steps)
+    reason = "it factors a matrix of that size"
+    sizes.require_at_most("num_steps", num_steps, sizes.MAX_MATRIX_SIDE, reason)
     return _bounds(like, key, operator=operator, num_steps=num_steps)
 
 
@@ -145,4 +148,4 @@ def _bounds(
     start = random_like(operators.promoted(like, operator), key)
     apply = operators.as_square(operator)
     found = staging.detached(lambda: lanczos(apply, start, num_steps))
-    return found.lowest - _MARGIN * abs(found.lowest), found.upper
+    return found.lowest - _SAFETY_MARGIN * abs(found.lowest), found.upper

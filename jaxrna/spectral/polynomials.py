@@ -1,29 +1,56 @@
 """Chebyshev polynomials: their values, and the recurrence that applies them."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, tree
+from jaxrna._internal import checks, sizes, tree
+from jaxrna._internal.tree import PyTree
+
+_MAX_DEGREE = 2**31 - 1
+_SERIES_TERMS = 12  # Enough for float64, and so many derivatives are exact at ±1.
+_SERIES_REACH = 1 / 64  # From ±1 at low degrees; it shrinks with the degree squared.
 
 
+def _check(degree: ArrayLike) -> None:
+    checks.require_nonnegative(degree=degree)
+    sizes.require_at_most("degree", degree, _MAX_DEGREE, "JAX counts in int32")
+
+
+def _series(k: Array, distance: Array) -> Array:
+    """T_k(1 + distance), from its Taylor series at 1."""
+    total = jnp.ones_like(distance)
+    for j in reversed(range(_SERIES_TERMS)):
+        ratio = ((k - j) * (k + j) / ((2 * j + 1) * (j + 1))).astype(distance.dtype)
+        total = 1 + ratio * distance * total
+    return total
+
+
+@jax.jit
 def _split(degree: ArrayLike, z: ArrayLike) -> tuple[Array, Array]:
-    """T_k(z) as (φ, m) with T_k(z) = exp(kφ) m, where |m| ≤ 1 and φ is real."""
+    """T_k(z) as (φ, m) with T_k(z) = exp(kφ) m, where φ is real and m is of order 1."""
     z = jnp.asarray(tree.as_inexact(z))
     k = jnp.asarray(degree).astype(z.real.dtype)
     left = z.real < 0
     w = jnp.where(left, -z, z)  # T_k is even or odd, and arccosh is accurate near +1.
-    sign = jnp.where(left & (k % 2 == 1), -1, jnp.ones_like(k)).astype(z.dtype)
+    is_odd = jnp.asarray(degree) % 2 == 1
+    # The derivatives of arccos and arccosh are infinite at 1, so the series takes over.
+    # Each branch of a `where` gets an argument at which its derivatives are finite.
+    near = abs(w - 1) * (k * k + 1 / _SERIES_REACH) < 1
+    series, w = _series(k, jnp.where(near, w - 1, 0)), jnp.where(near, 0.5, w)
     if jnp.iscomplexobj(z):
-        angle = jnp.arccosh(w)
-        turn = jnp.exp(1j * (k * angle.imag).astype(z.dtype))
-        decay = jnp.exp(-2 * k * angle.real).astype(z.dtype)
-        return angle.real, sign * (turn + decay / turn) / 2
-    # Each branch gets an argument at which its derivative is finite; ±1 gets the tangent.
-    growth = jnp.where(w > 1, jnp.arccosh(jnp.where(w > 1, w, 2)), 0)
-    wave = jnp.cos(k * jnp.arccos(jnp.where(w < 1, w, 0)))
-    outside = jnp.where(w > 1, (1 + jnp.exp(-2 * k * growth)) / 2, 1 + k * k * (w - 1))
-    return growth, sign * jnp.where(w < 1, wave, outside)
+        # arccosh, in a form whose derivative stays on the same side of the branch cut.
+        angle = jnp.log1p(w - 1 + jnp.sqrt(w - 1) * jnp.sqrt(w + 1))
+        growth, turn = angle.real, jnp.exp(1j * (k * angle.imag).astype(z.dtype))
+        mantissa = (turn + jnp.exp(-2 * k * growth).astype(z.dtype) / turn) / 2
+    else:
+        outside = w > 1
+        growth = jnp.where(outside, jnp.arccosh(jnp.where(outside, w, 2)), 0)
+        wave = jnp.cos(k * jnp.arccos(jnp.where(outside, 0, w)))
+        mantissa = jnp.where(outside, (1 + jnp.exp(-2 * k * growth)) / 2, wave)
+    mantissa = jnp.where(near, series, mantissa)
+    return jnp.where(near, 0, growth), jnp.where(left & is_odd, -mantissa, mantissa)
 
 
 def _join(degree: ArrayLike, growth: Array, mantissa: Array) -> Array:
@@ -33,19 +60,23 @@ def _join(degree: ArrayLike, growth: Array, mantissa: Array) -> Array:
 
 
 def chebyshev_t(degree: ArrayLike, z: ArrayLike) -> Array:
-    """The Chebyshev polynomial of the first kind at real or complex `z`.
+    r"""The Chebyshev polynomial of the first kind at real or complex `z`.
+
+    $$T_0 = 1, \quad T_1 = z, \quad T_{k+1} = 2 z T_k - T_{k-1}$$
+
+    It uses a closed form, so any degree below 2³¹ costs the same.
 
     Examples:
         >>> print(f"{jaxrna.analysis.chebyshev_t(3, 2.0):.1f}")
         26.0
     """
-    checks.require_nonnegative(degree=degree)
+    _check(degree)
     return _join(degree, *_split(degree, z))
 
 
 def chebyshev_ratio(degree: ArrayLike, z: ArrayLike, w: ArrayLike) -> Array:
     """T_k(z) / T_k(w), which is finite even where both overflow."""
-    checks.require_nonnegative(degree=degree)
+    _check(degree)
     (top_growth, top), (bottom_growth, bottom) = _split(degree, z), _split(degree, w)
     return _join(degree, top_growth - bottom_growth, top / bottom)
 
@@ -53,8 +84,11 @@ def chebyshev_ratio(degree: ArrayLike, z: ArrayLike, w: ArrayLike) -> Array:
 def naive_residual(
     degree: ArrayLike, lower: ArrayLike, upper: ArrayLike, z: ArrayLike
 ) -> Array:
-    """The residual polynomial of gradient descent at its best fixed step."""
-    checks.require_nonnegative(degree=degree)
+    r"""The residual polynomial of gradient descent at its best fixed step.
+
+    On $[\mu, L]$ it is $(1 - 2z / (L + \mu))^k$.
+    """
+    _check(degree)
     checks.interval(lower, upper)
     return (1 - 2 * jnp.asarray(z) / (jnp.asarray(lower) + upper)) ** degree
 
@@ -62,7 +96,11 @@ def naive_residual(
 def chebyshev_residual(
     degree: ArrayLike, lower: ArrayLike, upper: ArrayLike, z: ArrayLike
 ) -> Array:
-    """The polynomial with P(0) = 1 that is smallest on [lower, upper], at `z`."""
+    r"""The polynomial with P(0) = 1 that is smallest on [lower, upper], at `z`.
+
+    $$P_k(z) = T_k\Big(\frac{L + \mu - 2z}{L - \mu}\Big) \Big/
+    T_k\Big(\frac{L + \mu}{L - \mu}\Big) \quad \text{on } [\mu, L]$$
+    """
     naive = naive_residual(degree, lower, upper, z)
     total, width = jnp.asarray(upper) + lower, jnp.asarray(upper) - lower
     safe = tree.one_if_zero(width)
@@ -82,7 +120,7 @@ def chebyshev_bound(degree: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Ar
         >>> print(f"{jaxrna.analysis.chebyshev_bound(6, 1.0, 10.0):.4f}")
         0.0393
     """
-    checks.require_nonnegative(degree=degree)
+    _check(degree)
     checks.interval(lower, upper)
     rate = decay_rate(lower, upper)
     k = jnp.asarray(degree).astype(rate.dtype)
@@ -100,11 +138,11 @@ def coefficients(k: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     rho = (high - low) / (high + low)
     n, rate = k.astype(rho.dtype), decay_rate(lower, upper)
 
-    def bend(j: Array) -> Array:  # 2 ρ^j T_j
+    def scaled_t(j: Array) -> Array:  # 2 ρ^j T_j
         return 1 + jnp.exp(-2 * j * jnp.where(j > 0, rate, 0))
 
-    step = 4 / (high + low) ** 2 * bend(n) / bend(n + 1)
-    momentum = rho**2 * bend(n - 1) / bend(n + 1)
+    step = 4 / (high + low) ** 2 * scaled_t(n) / scaled_t(n + 1)
+    momentum = rho**2 * scaled_t(n - 1) / scaled_t(n + 1)
     return jnp.where(k > 0, step, step / 2), jnp.where(k > 0, momentum, 0)
 
 
@@ -112,3 +150,17 @@ def fourth_kind_coefficients(k: Array, upper: Array) -> tuple[Array, Array]:
     """The same for polynomials of the fourth kind, which need no lower bound."""
     n = k.astype(upper.dtype)
     return (8 * n + 4) / (2 * n + 3) / upper, jnp.maximum(2 * n - 1, 0) / (2 * n + 3)
+
+
+def next_direction(
+    k: Array, lower: Array, upper: Array, direction: PyTree, residual: PyTree
+) -> PyTree:
+    """Step k of Chebyshev's iteration: momentum times the last step, plus a residual step.
+
+    With `lower` = 0 the first kind would reduce nothing, so the fourth kind stands in.
+    """
+    known = lower != 0
+    first = coefficients(k, jnp.where(known, lower, upper / 2), upper)
+    fourth = fourth_kind_coefficients(k, upper)
+    step, momentum = (jnp.where(known, *pair) for pair in zip(first, fourth, strict=True))
+    return tree.combine((momentum, direction), (step, residual))

@@ -4,13 +4,16 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, operators, tree
+from jaxrna._internal import checks, operators, sizes, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.spectral import polynomials
+
+_MAX_DEGREE = 10**6
 
 
 def chebyshev_preconditioner(
@@ -30,9 +33,10 @@ def chebyshev_preconditioner(
     Args:
         operator: A Hermitian positive definite matrix, sparse matrix or linear function.
         bounds: `(lower, upper)`, the part of the spectrum to invert.
-        degree: That of the residual polynomial, 1 - a M(a).
+        degree: That of the residual polynomial, 1 - a M(a). At most a million.
         kind: "first" has the smallest worst residual within the bounds. "fourth" ignores
             `lower` and damps in proportion to the eigenvalue, which suits multigrid.
+            With `lower` = 0, both mean the fourth.
 
     Examples:
         >>> a = jnp.diag(jnp.linspace(1.0, 100.0, 50))
@@ -44,23 +48,23 @@ def chebyshev_preconditioner(
     if kind not in ("first", "fourth"):
         raise ValueError(f"kind must be 'first' or 'fourth', got {kind!r}.")
     ends = checks.bounds(bounds)
-    steps = jnp.arange(checks.count("degree", degree), dtype=jnp.int32)
+    degree = checks.count("degree", degree)
+    sizes.require_at_most("degree", degree, _MAX_DEGREE, "use solve_linear for long runs")
     apply = operators.as_square(operator)
 
     def precondition(b: PyTree) -> PyTree:
         b = operators.promoted(b, operator)
         lower, upper = (tree.as_real(end, tree.real_dtype(b)) for end in ends)
-        if kind == "first":
-            sizes, momenta = polynomials.coefficients(steps, lower, upper)
-        else:
-            sizes, momenta = polynomials.fourth_kind_coefficients(steps, upper)
+        lower = lower if kind == "first" else jnp.zeros_like(lower)
 
-        def step(carry: PyTree, rates: tuple[Array, Array]) -> tuple[PyTree, None]:
-            (x, d), (size, momentum) = carry, rates
-            d = tree.combine((momentum, d), (size, b), (-size, apply(x)))
-            return (tree.combine((1, x), (1, d)), d), None
+        def step(carry: PyTree, k: Array) -> tuple[PyTree, None]:
+            x, direction = carry
+            residual = optax.tree.sub(b, apply(x))
+            direction = polynomials.next_direction(k, lower, upper, direction, residual)
+            return (optax.tree.add(x, direction), direction), None
 
-        first = tree.combine((sizes[0], b))
-        return lax.scan(step, (first, first), (sizes[1:], momenta[1:]))[0][0]
+        steps = jnp.arange(degree, dtype=jnp.int32)
+        first = polynomials.next_direction(steps[0], lower, upper, b, b)  # No momentum yet.
+        return lax.scan(step, (first, first), steps[1:])[0][0]
 
     return jax.tree_util.Partial(precondition)

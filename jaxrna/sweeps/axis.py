@@ -1,5 +1,6 @@
-"""One axis of a grid: a list of values, or a pytree of them stacked."""
+"""One axis of a grid: a list of values, or any other pytree with them stacked on axis 0."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -7,23 +8,61 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrna._internal.tree import PyTree
 
-def parse(name: str, values: Any, static: bool) -> Any:
-    """Checks the user's values, and stacks them unless they are static."""
-    if isinstance(values, range) or type(values) in (list, tuple):
+
+def parse(name: str, values: Any) -> Any:
+    """Checks the user's values, and returns them as an axis."""
+    if isinstance(values, range):
+        values = np.arange(values.start, values.stop, values.step)
+    elif type(values) in (list, tuple):
         values = list(values)
-    elif any(jnp.shape(x) == () for x in jax.tree.leaves(values) or [0]):
-        raise TypeError(
-            f"grid[{name!r}] must be a list or an array of values, got {values!r}."
+    else:
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(values)}
+        if not lengths or () in lengths:
+            raise TypeError(
+                f"grid[{name!r}] must be a list or an array of values, got {values!r}."
+            )
+        if len(lengths) > 1:
+            raise ValueError(
+                f"The leaves of grid[{name!r}] must have the same length on axis 0, got "
+                f"shapes {jax.tree.map(np.shape, values)}."
+            )
+        values = jax.tree.map(
+            lambda x: x if isinstance(x, Array) else np.asarray(x), values
         )
     if not length(values):
         raise ValueError(f"grid[{name!r}] is empty. Give it at least one value.")
-    if static:
-        return values if isinstance(values, list) else values.tolist()
-    if not isinstance(values, list):
+    return values
+
+
+def as_list(values: Any) -> list[Any]:
+    """The values of a static axis, with Python numbers in place of scalar arrays."""
+    if isinstance(values, list):
         return values
+    if isinstance(values, Array | np.ndarray) and not is_key(values):
+        return list(values.tolist())
+
+    def plain(leaf: Any) -> Any:
+        is_number = isinstance(leaf, Array | np.generic) and not (leaf.ndim or is_key(leaf))
+        return leaf.item() if is_number else leaf
+
+    return [jax.tree.map(plain, take(values, i)) for i in range(length(values))]
+
+
+def as_stack(name: str, values: Any) -> PyTree:
+    """The values of a traced axis, as one pytree of arrays. That may itself be a list."""
     try:
-        return jax.tree.map(_stack, *values)
+        stack = jax.tree.map(_stack, *values) if isinstance(values, list) else values
+        if not jax.tree.leaves(stack):
+            raise TypeError("They hold no number.")
+        return jax.tree.map(_as_array, stack)
+    except OverflowError as error:
+        raise ValueError(
+            f"The values of grid[{name!r}] do not fit the dtype that JAX would give them "
+            f"({error}). Write integers as floats, switch on jax_enable_x64, or pass "
+            f"static=({name!r},)."
+        ) from error
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"The values of grid[{name!r}] cannot be stacked into arrays. If they are not "
@@ -31,10 +70,27 @@ def parse(name: str, values: Any, static: bool) -> Any:
         ) from error
 
 
-def _stack(*leaves: Any) -> Array:
-    return (
-        jnp.stack(leaves) if isinstance(leaves[0], Array) else jnp.asarray(np.array(leaves))
-    )
+def _stack(*leaves: Any) -> Any:
+    if any(isinstance(leaf, Array) for leaf in leaves):
+        return jnp.stack([x if isinstance(x, Array) else _as_array(x) for x in leaves])
+    if all(type(leaf) is int for leaf in leaves):
+        return np.array(leaves, np.int64)  # Left alone, NumPy rounds huge ones to floats.
+    return np.array(leaves)
+
+
+def _as_array(leaf: Any) -> Array:
+    """Converts as JAX would, but raises where an integer wraps or a float overflows."""
+    if isinstance(leaf, Array):
+        return leaf
+    wide = np.asarray(leaf)
+    if wide.dtype.kind in "OSU":
+        raise TypeError(f"{wide.dtype} is no numeric dtype.")
+    with np.errstate(over="ignore"):
+        narrow = wide.astype(jax.dtypes.canonicalize_dtype(wide.dtype))
+    lost = narrow != wide if wide.dtype.kind in "iu" else np.isinf(narrow) > np.isinf(wide)
+    if np.any(lost):
+        raise OverflowError(f"{wide[lost].flat[0]} is too large for {narrow.dtype}")
+    return jnp.asarray(leaf if isinstance(leaf, int | float) else narrow)
 
 
 def length(values: Any) -> int:
@@ -44,11 +100,18 @@ def length(values: Any) -> int:
 
 def take(values: Any, index: Any) -> Any:
     """One value."""
-    return (
-        values[index]
-        if isinstance(values, list)
-        else jax.tree.map(lambda x: x[index], values)
-    )
+    if isinstance(values, list):
+        return values[index]
+    return jax.tree.map(lambda x: x[index], values)
+
+
+def point(axes: Mapping[str, Any], number: Any) -> dict[str, Any]:
+    """The settings at a point. Points are numbered with the last axis running fastest."""
+    found = {}
+    for name, values in reversed(list(axes.items())):
+        number, index = divmod(number, length(values))
+        found[name] = take(values, index)
+    return {name: found[name] for name in axes}
 
 
 def is_key(leaf: Any) -> bool:

@@ -49,11 +49,9 @@ class Sweep:
         scores = self.scores(score)
         if np.isnan(scores).all():
             raise ValueError("Every score is NaN, so no point is best.")
-        index = tuple(np.argwhere(scores == np.nanmin(scores))[0].tolist())
-        point = {
-            k: axis.take(v, i) for (k, v), i in zip(self.grid.items(), index, strict=True)
-        }
-        return point, jax.tree.map(lambda x: x[index], self.results)
+        number = int(np.flatnonzero(scores == np.nanmin(scores))[0])
+        index = tuple(map(int, np.unravel_index(number, self.shape)))
+        return axis.point(self.grid, number), jax.tree.map(lambda x: x[index], self.results)
 
     def scores(self, score: Callable[[PyTree], ArrayLike]) -> np.ndarray:
         """`score` of the result at each point, as an array of the grid's shape."""

@@ -1,9 +1,8 @@
 """Runs a function over a grid of settings, as one batched program on all devices."""
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,13 +12,14 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from jaxrna._internal import checks, staging
+from jaxrna._internal import checks, sizes, staging
 from jaxrna._internal.tree import PyTree
 from jaxrna.sweeps import axis
 from jaxrna.sweeps.results import Sweep
 
 _AXIS = "sweep"
-_PROGRESS_BATCHES = 20
+_PROGRESS_BATCHES = 20  # By default, so that a progress bar has something to show.
+_MAX_POINTS = 2**30  # Points are numbered in int32, with room for a batch's padding.
 
 
 def sweep(
@@ -38,10 +38,14 @@ def sweep(
     batch. After `jax.distributed.initialize`, make the same call in every process; each
     gets all the results. A second call with the same `fn` compiles nothing.
 
+    Inside `jax.set_mesh` or `jax.shard_map`, that mesh has the devices. Then `args` stay
+    sharded as they are, and the points are not dealt out.
+
     Args:
         fn: Any function that `jax.vmap` can take. It returns a pytree of arrays.
         grid: Maps each keyword of `fn` to its values: a list, or an array or a pytree of
-            arrays stacked on axis 0. The sweep covers their product.
+            arrays stacked on axis 0. The sweep covers their product, of at most
+            2³⁰ points.
         args: Data for all points, of which each device holds one copy.
         static: The axes that cannot be traced, such as `memory_size`. Each of their values
             is compiled on its own.
@@ -68,46 +72,84 @@ def sweep(
         )
     if unknown := set(static) - set(grid):
         raise ValueError(f"static names {sorted(unknown)}, but the axes are {list(grid)}.")
-    axes = {name: axis.parse(name, values, name in static) for name, values in grid.items()}
-    fixed = {name: values for name, values in axes.items() if name in static}
-    traced = {name: values for name, values in axes.items() if name not in static}
+    axes = _parse_grid(grid)
+    fixed = {name: axis.as_list(axes[name]) for name in axes if name in static}
+    # In a tuple, a stack that is a list of arrays is not taken for a list of values.
+    traced = {
+        name: (axis.as_stack(name, axes[name]),) for name in axes if name not in fixed
+    }
     shape = tuple(map(axis.length, traced.values()))
-    size = math.prod(shape)
+    size, num_settings = math.prod(shape), math.prod(map(len, fixed.values()))
 
-    devices = list(jax.devices() if devices is None else devices)
-    checks.count("len(devices)", len(devices))
-    if batch_size is None:
-        batch_size = -(-size // (_PROGRESS_BATCHES if progress else 1)) + len(devices) - 1
-    most = max(checks.count("batch_size", batch_size) // len(devices), 1)
-    num_batches = -(-size // (most * len(devices)))
-    # Batches of one size compile once, and even ones pad the least.
-    width = -(-size // (num_batches * len(devices))) * len(devices)
-    mesh = Mesh(np.array(devices), (_AXIS,))
+    mesh = _mesh(devices)
+    if batch_size is not None:
+        batch_size = checks.count("batch_size", batch_size)
+    width = _batch_width(size, batch_size, 1 if mesh is None else mesh.size, progress)
+    if mesh is None:
+        traced = {name: jax.tree.map(_unsharded, stack) for name, stack in traced.items()}
     shared = _replicated(staging.hold((args, list(traced.values()))), mesh)
 
     parts = []
-    settings = list(itertools.product(*fixed.values()))
-    with tqdm(total=size * len(settings), disable=not progress, unit="point") as bar:
-        for setting in settings:
-            call = staging.hold((fn, tuple(traced), dict(zip(fixed, setting, strict=True))))
+    with tqdm(total=size * num_settings, disable=not progress, unit="point") as bar:
+        for number in range(num_settings):
+            call = staging.hold((fn, tuple(traced), axis.point(fixed, number)))
             for first in range(0, size, width):
                 parts.append(_run_batch(call, shared, np.int32(first), width, mesh))
                 if progress:
                     jax.block_until_ready(parts[-1])
                     bar.update(min(width, size - first))
 
+    num_batches = len(parts) // num_settings
     for part in parts[num_batches::num_batches]:
         checks.same_shapes(
             "fn's output", part, "that for the first static values", parts[0]
         )
     order = tuple([*fixed, *traced].index(name) for name in axes)
     whole = (*map(len, fixed.values()), *shape)
-    assemble = functools.partial(_assemble, len(settings), size, whole, order)
-    return Sweep(axes, jax.tree.map(assemble, *parts))
+    assemble = functools.partial(_assemble, num_settings, size, whole, order)
+    stacked = {name: stack for name, (stack,) in traced.items() if type(stack) is not list}
+    return Sweep(axes | stacked | fixed, jax.tree.map(assemble, *parts))
 
 
-def _replicated(tree: PyTree, mesh: Mesh) -> PyTree:
+def _parse_grid(grid: Mapping[str, Any]) -> dict[str, Any]:
+    def require_room(lengths: Iterable[int]) -> None:
+        reason = "split the grid, or sample it at random along one axis"
+        sizes.require_at_most("The grid's size", math.prod(lengths), _MAX_POINTS, reason)
+
+    require_room(len(values) for values in grid.values() if isinstance(values, range))
+    axes = {name: axis.parse(name, values) for name, values in grid.items()}
+    require_room(map(axis.length, axes.values()))
+    return axes
+
+
+def _mesh(devices: Sequence[Any] | None) -> Mesh | None:
+    """The mesh over which to deal out the points: none, inside one of the caller's."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return None
+    devices = list(jax.devices() if devices is None else devices)
+    checks.count("len(devices)", len(devices))
+    return Mesh(np.array(devices), (_AXIS,))
+
+
+def _batch_width(size: int, most: int | None, num_devices: int, progress: bool) -> int:
+    """The points in each batch. Equal batches compile once, and even ones pad the least."""
+    rows = -(-size // num_devices)  # The points that each device has to run.
+    if most is None:
+        num_batches = min(rows, _PROGRESS_BATCHES) if progress else 1
+    else:
+        num_batches = -(-rows // max(most // num_devices, 1))
+    return -(-rows // num_batches) * num_devices
+
+
+def _unsharded(x: Array) -> Array:
+    """An array can be indexed only along axes that no explicit mesh axis splits."""
+    return jax.reshard(x, PartitionSpec()) if any(jax.typeof(x).sharding.spec) else x
+
+
+def _replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Copies the data to each device once, rather than once a batch."""
+    if mesh is None:
+        return tree
     sharding = NamedSharding(mesh, PartitionSpec())
     return jax.tree.map(
         lambda x: jax.device_put(jnp.asarray(x), sharding) if checks.is_concrete(x) else x,
@@ -117,19 +159,16 @@ def _replicated(tree: PyTree, mesh: Mesh) -> PyTree:
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _run_batch(
-    call: PyTree, shared: PyTree, first: Array, width: int, mesh: Mesh
+    call: PyTree, shared: PyTree, first: Array, width: int, mesh: Mesh | None
 ) -> PyTree:
     def run_point(index: Array, call: PyTree, shared: PyTree) -> PyTree:
         (fn, names, fixed), (args, axes) = staging.release((call, shared))
-        point = {}
-        for name, values in zip(names[::-1], axes[::-1], strict=True):
-            point[name] = jax.tree.map(lambda x, i=index: x[i % len(x)], values)
-            index //= len(jax.tree.leaves(values)[0])
-        return fn(*args, **fixed, **point)
+        point = axis.point(dict(zip(names, axes, strict=True)), index)
+        return fn(*args, **fixed, **{name: value for name, (value,) in point.items()})
 
     run = jax.vmap(run_point, (0, None, None))
     indices = first + jnp.arange(width, dtype=jnp.int32)  # Padding wraps around the grid.
-    if mesh.size == 1:
+    if mesh is None or mesh.size == 1:
         return run(indices, call, shared)
     each, every = PartitionSpec(_AXIS), PartitionSpec()
     results = jax.shard_map(

@@ -14,6 +14,9 @@ from jaxrna.extrapolation import records
 from jaxrna.extrapolation.records import Records
 from jaxrna.transforms.published import Setting, at_step
 
+# Nesterov's own gradients may rise at first, so the guard allows this much above the rate.
+_ENVELOPE_FACTOR = 2.0
+
 
 class AdaptiveNesterovState(NamedTuple):
     """State of `adaptive_nesterov`."""
@@ -39,7 +42,16 @@ def adaptive_nesterov(
     *,
     regularization: Setting = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Nesterov's method with RNA in place of its gradient step, where that is as good.
+    r"""Nesterov's method with RNA in place of its gradient step, where that is as good.
+
+    Let $e$ be the estimate of `online_rna` with a step of $1/L$, let
+    $\beta = (\sqrt L - \sqrt\mu) / (\sqrt L + \sqrt\mu)$, and
+    $z = (e + \beta x_k) / (1 + \beta)$. Then
+
+    $$x_{k+1} = \begin{cases}
+    z & \text{if } f(z) \le f(y_k) - \|\nabla f(y_k)\|^2 / 2L, \\
+    y_k - \nabla f(y_k) / L & \text{otherwise,} \end{cases}
+    \qquad y_{k+1} = x_{k+1} + \beta (x_{k+1} - x_k).$$
 
     Use it when you know both constants and need a guarantee; `rna` is usually faster.
     `update` needs `value=` and `value_fn=`, and calls the latter once.
@@ -55,6 +67,10 @@ def adaptive_nesterov(
         strong_convexity: A positive lower bound μ. One far too high trips the guard.
         memory_size: Records to keep, from 1 to 1024. Each is two copies of the params.
         regularization: λ, or a schedule of the number of updates so far.
+
+    References:
+        Bollapragada, Scieur and d'Aspremont, "Nonlinear Acceleration of Momentum and
+        Primal-Dual Algorithms", Algorithm 3.
 
     Examples:
         >>> loss = lambda x: jnp.sum(jnp.array([0.01, 1.0]) * (x - 1) ** 2) / 2
@@ -115,7 +131,9 @@ def adaptive_nesterov(
         plain = tree.combine((1, y), (-h, updates))
         x_next = optax.tree.where(state.extrapolating & enough, z, plain)
 
-        envelope = jnp.where(started, state.envelope * jnp.sqrt(1 - q), 2 * norm)
+        envelope = jnp.where(
+            started, state.envelope * jnp.sqrt(1 - q), _ENVELOPE_FACTOR * norm
+        )
         best_norm = jnp.fmin(state.best_norm, norm)
         outside = jnp.maximum(best_norm, q * norm) > envelope
         escaped = state.extrapolating & jnp.isfinite(norm) & outside

@@ -22,7 +22,13 @@ class ChebyshevState(NamedTuple):
 def scale_by_chebyshev(
     lower: ArrayLike, upper: ArrayLike
 ) -> optax.GradientTransformationExtraArgs:
-    """Momentum whose coefficients are the best for curvatures in [lower, upper].
+    r"""Momentum whose coefficients are the best for curvatures in [lower, upper].
+
+    With $\mu$ and $L$ the bounds, $g_k$ the gradient, and $t_k$ the Chebyshev polynomial
+    $T_k$ at $(L + \mu) / (L - \mu)$, it returns $d_0 = 2 g_0 / (L + \mu)$ and then
+
+    $$d_k = \frac{t_{k-1}}{t_{k+1}} d_{k-1}
+    + \frac{4}{L - \mu} \frac{t_k}{t_{k+1}} g_k.$$
 
     The result points uphill, as optax's `scale_by_*` do: follow it with
     `optax.scale(-1)`, or use `chebyshev`. Entries of a gradient that are not finite are
@@ -30,7 +36,11 @@ def scale_by_chebyshev(
 
     Args:
         lower: A lower bound on the Hessian's eigenvalues. One too high only slows it.
+            0 says that it is unknown, and the residual then falls only as 1/k.
         upper: An upper bound. An eigenvalue above `lower + upper` makes it diverge.
+
+    References:
+        Lecture 6 of the Berkeley course EE227C, on Chebyshev polynomials.
     """
     checks.interval(lower, upper)
 
@@ -41,10 +51,11 @@ def scale_by_chebyshev(
         updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, ChebyshevState]:
         del params, extra_args
-        ends = (tree.as_real(end, tree.real_dtype(updates)) for end in (lower, upper))
-        step, momentum = polynomials.coefficients(state.degree, *ends)
-        direction = tree.combine(
-            (momentum, state.direction), (step, tree.finite_or_zero(updates))
+        dtype = tree.real_dtype(updates)
+        lower_bound, upper_bound = tree.as_real(lower, dtype), tree.as_real(upper, dtype)
+        residual = tree.finite_or_zero(updates)
+        direction = polynomials.next_direction(
+            state.degree, lower_bound, upper_bound, state.direction, residual
         )
         return direction, ChebyshevState(optax.safe_increment(state.degree), direction)
 
@@ -52,7 +63,7 @@ def scale_by_chebyshev(
 
 
 def chebyshev(lower: ArrayLike, upper: ArrayLike) -> optax.GradientTransformationExtraArgs:
-    """Chebyshev's iteration: `scale_by_chebyshev`, then a change of sign.
+    """Chebyshev's iteration, $x_{k+1} = x_k - d_k$, with $d_k$ from `scale_by_chebyshev`.
 
     Use it on a quadratic or nearly quadratic objective, or on a map whose Jacobian J has
     real eigenvalues; then the bounds are those of I - J. It takes no inner product, and
@@ -60,7 +71,8 @@ def chebyshev(lower: ArrayLike, upper: ArrayLike) -> optax.GradientTransformatio
     estimates the bounds.
 
     Args:
-        lower: A lower bound on the eigenvalues. One too high only slows it.
+        lower: A lower bound on the eigenvalues. One too high only slows it. 0 says that
+            it is unknown, and the residual then falls only as 1/k.
         upper: An upper bound. An eigenvalue above `lower + upper` makes it diverge.
 
     Examples:

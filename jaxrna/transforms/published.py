@@ -43,12 +43,16 @@ def online_rna(
     tau: Setting = None,
     every: int = 1,
 ) -> optax.GradientTransformationExtraArgs:
-    """RNA as published, extrapolating at each record.
+    r"""RNA as published, extrapolating at each record.
 
-    It combines the recorded points and gradients with the weights of `rna_weights` or
-    `cna_weights`, then lets `inner` step from the combined point. Nothing checks the
-    result, so use it to reproduce or study the method. For speed and safety, use
-    `accelerate`.
+    With the last `memory_size` points in the columns of $Y$ and their gradients in $G$,
+
+    $$c = \operatorname*{arg\,min}_{\mathbf 1^T c = 1}
+    \|G c\|^2 + \lambda \|G\|_2^2 \|c\|^2, \qquad y_{k+1} = Y c + u(G c),$$
+
+    where $u$ is the update of `inner`. With `tau`, the penalty gives way to the bound
+    $\|c\| \le (1 + \tau) / \sqrt N$ on $N$ records. Nothing checks the result, so use it to
+    reproduce or study the method. For speed and safety, use `accelerate`.
 
     Args:
         inner: Any optax optimizer.
@@ -56,6 +60,10 @@ def online_rna(
         regularization: λ, or a schedule of the number of updates so far.
         tau: τ, or a schedule. Give at most one of the two.
         every: Makes one record from the mean params and gradients of this many steps.
+
+    References:
+        Bollapragada, Scieur and d'Aspremont, "Nonlinear Acceleration of Momentum and
+        Primal-Dual Algorithms", Algorithms 1 and 2 and equation 48.
 
     Examples:
         >>> method = jaxrna.online_rna(optax.sgd(1.0), tau=10.0)
@@ -75,7 +83,9 @@ def restarted_rna(
 ) -> optax.GradientTransformationExtraArgs:
     """RNA as published, jumping when the memory is full and then emptying it.
 
-    Between jumps `inner` runs undisturbed. The arguments are those of `online_rna`.
+    Once in `memory_size` records it takes the step of `online_rna`,
+    $y_{k+1} = Y c + u(G c)$. In between, `inner` runs undisturbed. The arguments and the
+    source are those of `online_rna`.
     """
     return _published(inner, memory_size, regularization, tau, every, memory_size)
 
@@ -90,12 +100,14 @@ def offline_rna(
 ) -> optax.GradientTransformationExtraArgs:
     """Watches `inner` without changing its updates. Read the result with `eval_params`.
 
+    The estimate is $Y c$, with the points $Y$ and the weights $c$ of `online_rna`.
+
     This is the form for minibatch training: set `every` to the steps of an epoch, so that
     each record averages the noise away. `tau=0` is the plain mean of the records.
 
     The estimate aims at a zero of the gradients it is given. So put weight decay into the
-    loss, or chain `optax.add_decayed_weights` before this. The arguments are those of
-    `online_rna`.
+    loss, or chain `optax.add_decayed_weights` before this. The arguments and the source
+    are those of `online_rna`.
 
     Examples:
         >>> optimizer, params = jaxrna.offline_rna(optax.sgd(0.1)), jnp.ones(())
@@ -151,11 +163,11 @@ def _published(
         sums = tree.combine((1, state.sums), (1, pair))
         due = state.num_updates % k == k - 1
 
-        def close(state: PublishedRNAState) -> PublishedRNAState:
+        def record_mean(state: PublishedRNAState) -> PublishedRNAState:
             mean = tree.combine((1 / k.astype(state.weights.dtype), state.sums))
             return take_record(state, mean)._replace(sums=optax.tree.zeros_like(sums))
 
-        return _when(due, close, state._replace(sums=sums)), due
+        return _when(due, record_mean, state._replace(sums=sums)), due
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
@@ -180,8 +192,9 @@ def _published(
             )
             return optax.tree.cast_like(pair, (params, params))
 
-        still = optax.tree.zeros_like(params), tree.finite_or_zero(updates)
-        jump, grads = _when(jumps, combined, optax.tree.cast_like(still, (params, params)))
+        no_jump = optax.tree.zeros_like(params), tree.finite_or_zero(updates)
+        no_jump = optax.tree.cast_like(no_jump, (params, params))
+        jump, grads = _when(jumps, combined, no_jump)
         step, inner_state, evals = nesting.step_from(
             optimizer,
             state.inner_state,

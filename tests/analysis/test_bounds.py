@@ -1,5 +1,7 @@
 """Ellipses, minimax polynomials, and the bounds that rest on them."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -34,6 +36,22 @@ def test_minimax_recovers_the_closed_forms(shape, degree, x64):
     assert_allclose(peak, analysis.ellipse_bound(degree, *shape), rtol=0.01)
     assert_allclose(abs(Polynomial(coefficients)(points)).max(), peak, rtol=1e-3)
     assert_allclose(coefficients.sum(), 1)
+
+
+@pytest.mark.parametrize(("degree", "tau"), [(20, None), (20, 1e30), (40, None)])
+def test_a_minimax_polynomial_has_the_modulus_that_it_states(degree, tau, recwarn):
+    points = np.linspace(0.5, 0.95, 300)
+    coefficients, peak = analysis.minimax_polynomial(points, degree, tau)
+    assert_allclose(abs(np.polyval(coefficients[::-1], points)).max(), peak, rtol=0.01)
+    assert_allclose(coefficients.sum(), 1, atol=peak / 100)
+    assert peak < analysis.chebyshev_bound(12, 0.05, 0.5)
+    if (degree, tau) == (20, None):
+        assert re.search(r"can reach 4\.\d+e-06", str(recwarn.pop(RuntimeWarning).message))
+
+
+def test_a_degree_beyond_the_limit_is_refused():
+    with pytest.raises(ValueError, match="degree must be at most 256"):
+        analysis.crouzeix_bound(np.eye(2) / 2, 10**6)
 
 
 def test_optimality_is_not_claimed_near_1_or_at_low_degree():

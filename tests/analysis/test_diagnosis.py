@@ -2,9 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxrna
 from jaxrna import analysis
 from tests.helpers import affine, contraction
 
@@ -32,9 +34,29 @@ def test_the_stride_that_nesterovs_method_needs(kappa, stride, x64):
     assert f"stride={stride}" in str(found)
 
 
+def test_eigenvalues_around_a_circle_leave_little_to_gain():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(200, 200)))[0]
+    found = diagnose(0.99 * rotation)
+    assert 0.8 < found.speedup < 1.7
+    assert "Little is to be gained" in str(found)
+    assert "to help" not in " ".join(str(found).split())
+
+
+@pytest.mark.parametrize("radius", [0.99, 0.999])  # The second outlasts the plain trial.
+def test_the_speedup_is_that_of_real_runs(radius, x64):
+    g, start = np.diag(np.linspace(0, radius, 200)), np.zeros(200)
+    plain, fast = (
+        jaxrna.fixed_point(affine, start, args=(g, 1.0), method=method, rtol=1e-4)
+        for method in (optax.sgd(1.0), None)
+    )
+    found = diagnose(g)
+    assert 1 / 2 < found.speedup / (plain.num_evals / fast.num_evals) < 2
+    assert "to help" in " ".join(str(found).split())
+
+
 def test_divergent_constant_and_singular_steps():
     growing = diagnose(2 * np.eye(2))
-    assert growing.stride is None
+    assert (growing.stride, growing.speedup) == (None, np.inf)
     assert "does not converge" in str(growing)
     assert diagnose(np.zeros((2, 2))).spectral_radius == 0
     assert "not finite" in str(analysis.diagnose(jnp.sqrt, 0.0))

@@ -91,3 +91,23 @@ def test_a_sweep_equals_that_on_one_device(batch_size):
     assert four.results.success.all()
     assert_allclose(four.results.x, one.results.x, atol=1e-4)
     assert four.best(lambda s: s.num_evals)[1].success
+
+
+def test_a_sweep_inside_a_mesh_keeps_the_data_sharded(sharded):
+    def swept(c):
+        grid = {"row": c[:, 0], "shift": [0.0, 1.0]}
+        return jaxrna.sweep(lambda c, row, shift: (c * row).sum() + shift, grid, args=(c,))
+
+    expected = CURVATURES.sum() * CURVATURES[:, :1] + [0, 1]
+    for runs in (swept(sharded), jax.jit(swept)(sharded)):
+        assert_allclose(runs.results, expected, rtol=1e-5)
+        assert_allclose(runs.best()[0]["row"], 1)
+    doubled = jaxrna.sweep(lambda c, k: k * c, {"k": [1, 2]}, args=(sharded,)).results
+    assert doubled.addressable_shards[0].data.shape == (2, 12, 2)
+
+
+def test_a_sweep_inside_a_sweep():
+    def inner(a):
+        return jaxrna.sweep(lambda b: a * b, {"b": [1, 10]}).results
+
+    assert jaxrna.sweep(inner, {"a": [1, 2]}).results.tolist() == [[1, 10], [2, 20]]

@@ -19,10 +19,35 @@ def test_chebyshev_t_equals_numpy(degree):
         assert_allclose(analysis.chebyshev_t(degree, z), expected, rtol=1e-10, atol=1e-12)
 
 
-def test_chebyshev_t_has_derivatives_at_the_ends():
-    z = np.array([-2, -1, 0.3, 1, 2])
-    slopes = jax.vmap(jax.grad(lambda z: analysis.chebyshev_t(5, z)))(z)
-    assert_allclose(slopes, Chebyshev.basis(5).deriv()(z))
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_chebyshev_t_has_derivatives_of_any_order_everywhere(dtype):
+    z = np.array([-2, -1, -1 + 1e-9, 0, 0.3, 0.98, 1 - 1e-12, 1, 1 + 1e-7, 1.02, 2], dtype)
+    if dtype is complex:
+        z = np.append(z, [2j, -2j, 1 + 1e-9j, -0.5 + 1j, 3 - 1j])
+
+    @jax.jit
+    def derivatives(degree):
+        found, f = [], lambda z: analysis.chebyshev_t(degree, z)
+        for _ in range(3):
+            f = lambda z, f=f: jax.jvp(f, (z,), (np.ones(z.shape, dtype),))[1]  # noqa: E731
+            found.append(f(z))
+        return found
+
+    for degree in (0, 1, 3, 20):
+        expected = [Chebyshev.basis(degree).deriv(order)(z) for order in (1, 2, 3)]
+        assert_allclose(derivatives(degree), expected, rtol=1e-8, atol=1e-8)
+
+
+def test_the_second_derivative_at_1_in_reverse_mode():
+    assert jax.grad(jax.grad(lambda z: analysis.chebyshev_t(3, z)))(np.float32(1)) == 24
+
+
+def test_nan_and_huge_degrees():
+    assert np.isnan(analysis.chebyshev_t(3, np.nan))
+    assert analysis.chebyshev_t(2**24 + 1, np.float32(-1)) == -1
+    for degree in (2**32, np.int64(2**32)):
+        with pytest.raises(ValueError, match="degree must be at most"):
+            analysis.chebyshev_bound(degree, 1.0, 10.0)
 
 
 @pytest.mark.parametrize(

@@ -94,3 +94,75 @@ def test_data_is_shared_and_batches_bound_the_width():
     assert "16x700xf32" in program
     assert "64x700" not in program
     assert "x900x700" not in program
+
+
+@pytest.mark.parametrize("kind", [list, tuple, np.array, lambda w: dict(enumerate(w))])
+def test_values_that_are_themselves_lists(kind):
+    values = [kind(w) for w in ([1.0, 2.0], [3.0, 4.0], [-5.0, 6.0])]
+    runs = jaxrna.sweep(lambda w, c: c * w[0] * w[1], {"w": values, "c": [1, 2]})
+    assert runs.results.tolist() == [[2, 4], [12, 24], [-30, -60]]
+    point, lowest = jax.jit(lambda runs: runs)(runs).best()
+    assert (point["w"][0], point["w"][1], point["c"], lowest) == (-5, 6, 2, -60)
+    assert runs.columns()["w"].tolist() == [0, 0, 1, 1, 2, 2]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [1, 10**10],
+        [1, 2**63],
+        [1, 10**30],
+        np.array([0, 2**32]),
+        range(2**31 - 1, 2**31 + 1),
+        [jnp.int32(1), 10**10],
+        {"seed": np.array([1, -(10**10)])},
+        [1.0, 1e300],
+    ],
+)
+def test_values_that_do_not_fit_raise(values):
+    with pytest.raises(ValueError, match=r"grid\['n'\] do not fit"):
+        jaxrna.sweep(lambda n: n, {"n": values})
+
+
+def test_large_values_that_fit_are_kept():
+    assert jaxrna.sweep(lambda n: n, {"n": [1, 1e10, np.inf]}).results[1] == 1e10
+    with jax.enable_x64(True):
+        assert jaxrna.sweep(lambda n: n, {"n": [1, 10**10]}).results.tolist()[1] == 10**10
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ({"a": {"u": np.ones(3), "v": np.ones(2)}}, "same length"),
+        ({"a": [None, None]}, "static="),
+        ({"a": np.array(["x", "y"])}, "static="),
+        ({"a": range(10**12)}, "size must be at most"),
+        ({k: np.ones(2000) for k in "abc"}, "size must be at most"),
+    ],
+)
+def test_grids_that_cannot_be_run_are_refused_at_once(grid, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxrna.sweep(lambda **_: 0, grid)
+
+
+def test_a_stacked_pytree_or_keys_as_a_static_axis():
+    def run(layer, key, shift):
+        noise = jax.random.uniform(key)
+        return jnp.ones(layer["width"]).sum() * layer["w"].sum() + shift + noise
+
+    layers = {"width": np.array([2, 3]), "w": jnp.array([[1.0, 2.0], [3.0, 4.0]])}
+    keys = jax.random.split(jax.random.key(0), 1)
+    grid = {"layer": layers, "key": keys, "shift": pandas.Series([0, 100])}
+    runs = jaxrna.sweep(run, grid, static=["layer", "key"])
+    assert_allclose(
+        runs.results[:, 0] - jax.random.uniform(keys[0]), [[6, 106], [21, 121]], 1e-6
+    )
+    assert runs.best()[0]["layer"]["width"] == 2
+
+
+def test_traced_values_agree_with_concrete_ones():
+    def swept(tens):
+        return jaxrna.sweep(digits, {"tens": [1.0, tens], "ones": [0, 5]}).results
+
+    assert jax.jit(swept)(2.0).tolist() == swept(2.0).tolist() == [[10, 15], [20, 25]]
+    assert jax.grad(lambda tens: swept(tens).sum())(2.0) == 20

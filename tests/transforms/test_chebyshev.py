@@ -29,6 +29,16 @@ def test_reference_values():
     assert_allclose(abs(path).T, [[0.8, 0.470588, 0.246154]] * 2, atol=1e-6)
 
 
+def test_a_lower_bound_of_zero_still_reduces_every_eigenvalue(x64):
+    eigenvalues = np.linspace(0.5, 30, 40)
+    angle = np.arcsin(np.sqrt(eigenvalues / 30))
+    fourth_kind = np.sin(41 * angle) / (41 * np.sin(angle))
+    path = errors(jaxrna.chebyshev(0, 30), eigenvalues, 20)
+    assert_allclose(path[-1], fourth_kind, atol=1e-12)
+    m = jaxrna.chebyshev_preconditioner(np.diag(eigenvalues), (0, 30), 20)
+    assert_allclose(1 - m(eigenvalues), fourth_kind, atol=1e-12)
+
+
 def test_a_million_steps_in_float32():
     eigenvalues, optimizer = jnp.logspace(-6, 0, 8), jaxrna.chebyshev(1e-6, 1.001)
 
