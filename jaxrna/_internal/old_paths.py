@@ -18,14 +18,18 @@ _MOVED = {
     "core.records": ["extrapolation.records"],
     "core.secants": ["transforms.secants"],
     "core.stacks": ["_internal.stacks"],
-    "core.staging": ["_internal.staging"],
+    "core.staging": ["_internal.staging", "_internal.axes"],
     "core.tree": ["_internal.tree"],
     "core.weights": ["extrapolation.weights"],
-    "solvers.driver": ["solvers.loop.driver"],
+    "solvers.driver": [
+        "solvers.loop.driver",
+        "solvers.loop.problem",
+        "solvers.loop.reporting",
+    ],
     "solvers.implicit": ["solvers.loop.implicit"],
     "solvers.progress": ["solvers.loop.progress"],
     "solvers.step_sizes": ["solvers.primal_dual.step_sizes"],
-    "solvers.stopping": ["solvers.loop.stopping"],
+    "solvers.stopping": ["solvers.loop.stopping", "solvers.loop.stalling"],
 }
 
 

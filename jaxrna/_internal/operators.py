@@ -53,7 +53,11 @@ def as_square(operator: Operator, name: str = "operator") -> Linear:
 def promoted(x: PyTree, operator: Operator) -> PyTree:
     """`x` as floats, and complex in the leaves where its image is."""
     x = tree.as_inexact(x)
-    image = jax.eval_shape(lambda v: as_function(operator)(v), x)
+    return complex_like(x, jax.eval_shape(lambda v: as_function(operator)(v), x))
+
+
+def complex_like(x: PyTree, image: PyTree) -> PyTree:
+    """`x`, made complex in the leaves where its image under a square operator is."""
     checks.same_shapes("operator's output", image, "its input", x)
 
     def lift(leaf: jax.Array, out: jax.Array) -> jax.Array:

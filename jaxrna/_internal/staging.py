@@ -1,19 +1,25 @@
-"""Getting users' functions and data through `jit`, `grad` and `vmap`."""
+"""Getting users' functions and data through `jit`, with a cache that cannot go stale."""
 
+import dataclasses
 import functools
 import inspect
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.core import Tracer
 
+from jaxrna._internal import checks, fingerprints, programs
+from jaxrna._internal.programs import Program, is_program
 from jaxrna._internal.tree import PyTree
 
 T = TypeVar("T")
+
+# Each compiled program holds memory and memory maps, so the least recently used are freed.
+MAX_CACHED_PROGRAMS = 64
 
 
 @jax.tree_util.register_static
@@ -53,54 +59,141 @@ def release(tree: PyTree) -> PyTree:
     )
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` for functions that take functions.
+def hoisted(function: Callable[..., Any], *like: PyTree, args: PyTree = ()) -> Program:
+    """`function(*like, *args)` as it is now, as a pytree that is called without `args`.
 
-    Arrays are traced wherever they are. So are the numbers in positional arguments,
-    while those in keyword arguments are static, as is everything else.
+    Its leaves are the arrays that it closes over, and the arrays and numbers in `args`.
     """
+    leaves, structure = jax.tree.flatten(hold(args, trace_numbers=True))
 
-    def run(*held: PyTree) -> T:
-        args, kwargs = release(held)
-        return function(*args, **kwargs)
+    def call(leaves: list[Any], *first: PyTree) -> Any:
+        return function(*first, *release(structure.unflatten(leaves)))
 
-    run.__name__ = function.__name__  # For profiles.
-    jitted = jax.jit(run)
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> T:
-        return jitted(hold(args, trace_numbers=True), hold(kwargs))
-
-    return call
+    return programs.trace(call, leaves, *like)
 
 
-def hoisted(function: Callable[..., T], *like: PyTree) -> Callable[..., T]:
-    """`function` as a pytree, whose leaves are the arrays that it closes over."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+def derived(
+    function: Callable[..., T], program: Program, *like: PyTree
+) -> Callable[..., T]:
+    """`function(program, ...)` as a pytree, for a function that differentiates `program`.
 
-    def call(consts: list[Array], *args: PyTree) -> T:
-        run = jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))
-        return jax.tree.unflatten(structure, run(*jax.tree.leaves(args)))
+    Custom derivatives do not survive `detach`, so if there are any it is traced at once.
+    """
+    bound = jax.tree_util.Partial(function, program)
+    return hoisted(bound, *like) if program.has_rules else bound
 
-    return jax.tree_util.Partial(call, list(closed.consts))
+
+def detach(tree: T) -> T:
+    """The same arrays and programs, with no derivatives."""
+
+    def stop(node: Any) -> Any:
+        if is_program(node):
+            return jax.tree.map(stop, node.without_rules())
+        return lax.stop_gradient(node) if isinstance(node, Tracer) else node
+
+    return jax.tree.map(stop, tree, is_leaf=is_program)
 
 
 def detached(compute: Callable[[], T]) -> T:
     """Runs `compute` with gradients stopped at all that it closes over."""
-    return lax.stop_gradient(hoisted(compute))()
+    return detach(hoisted(compute))()
 
 
-@jax.custom_batching.custom_vmap
-def max_over_batch(x: Array) -> Array:
-    """The maximum of a scalar over every enclosing `vmap`, as an unbatched value."""
-    return x
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` for a function that takes functions, which it gets as keywords.
+
+    Arrays are traced wherever they are. So are the numbers in positional arguments,
+    while those in keyword arguments are static, as is everything else.
+
+    A user's function may have changed since the last call, so `function` is then traced
+    again, though compiled only if the trace differs. To save that trace, pass the user's
+    function as a `Program`. Optimizers made of optax's and our own need no trace either.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        held = hold(args, trace_numbers=True)
+        return prepared(function, held, **kwargs)(held)
+
+    return call
 
 
-@max_over_batch.def_vmap
-def _max_over_batch(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
-    del size, batched
-    return max_over_batch(x.max()), False
+def prepared(
+    function: Callable[..., T],
+    like: tuple[Any, ...],
+    /,
+    donate_last: bool = False,
+    **kwargs: Any,
+) -> Callable[[tuple[Any, ...]], T]:
+    """What `compiled` runs: a cheap call on any tuple of arguments that is like `like`.
+
+    With `donate_last`, the call may overwrite the arrays of its last argument.
+    """
+    held = _detach_if_concrete(hold(kwargs), like)
+    try:
+        key = function, _key(held), _key(like, is_data=True)
+    except fingerprints.OpaqueError:
+        arrays, structure = jax.tree.flatten(held)
+
+        def call(arrays: list[Any], args: tuple[Any, ...]) -> T:
+            return function(*release(args), **release(structure.unflatten(arrays)))
+
+        program = _detach_if_concrete(programs.trace(call, arrays, like), like)
+        if program.has_rules:
+            return program  # It may yet be differentiated, by rules that have no key.
+        run = prepared(
+            _run, tuple(map(jax.tree.leaves, like)), donate_last, program=program
+        )
+        return lambda args: run(tuple(map(jax.tree.leaves, args)))
+    donated = len(jax.tree.leaves(like[-1])) if donate_last else 0
+    jitted = _jit(_Call(key, donated, function, jax.tree.structure((held, like))))
+    arrays = jax.tree.leaves(held)
+    return lambda args: jitted(*arrays, *jax.tree.leaves(args))
+
+
+def _run(*leaves: Any, program: Program) -> Any:
+    return program(leaves)
+
+
+def _detach_if_concrete(tree: T, others: PyTree) -> T:
+    return detach(tree) if checks.is_concrete(tree, others) else tree
+
+
+def _key(tree: PyTree, *, is_data: bool = False) -> Hashable:
+    """A key for the static part of a held tree. Raises if it could hide a change."""
+    if is_program(tree):
+        if tree.has_rules:
+            raise fingerprints.OpaqueError
+        return jax.tree.structure(tree)
+    if _is_static(tree):
+        return fingerprints.of(tree.content, strict=True)
+    children, structure = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+    if (node := structure.node_data()) is None:
+        return None
+    if not is_data:
+        if not fingerprints.is_pure(node[0].__module__):
+            raise fingerprints.OpaqueError  # Its methods are the user's functions.
+        structure = fingerprints.of(node, strict=True)
+    return structure, *(_key(child, is_data=is_data) for child in children)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    key: Hashable
+    num_donated: int
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    structure: Any = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(MAX_CACHED_PROGRAMS)
+def _jit(call: _Call) -> Callable[..., Any]:
+    def run(*leaves: Any) -> Any:
+        kwargs, args = release(call.structure.unflatten(leaves))
+        return call.function(*args, **kwargs)
+
+    run.__name__ = call.function.__name__  # For profiles.
+    total = call.structure.num_leaves
+    return jax.jit(run, donate_argnums=range(total - call.num_donated, total))
 
 
 def bind_named(function: Callable[..., T], offered: dict[str, Any]) -> Callable[..., T]:

@@ -1,0 +1,153 @@
+"""Hashable keys that are equal when two computations are.
+
+JAX keys its caches on a function's identity. That misses a change in what the function
+closes over, and takes a fresh lambda of the same code for a new computation.
+"""
+
+import dataclasses
+import enum
+import functools
+import numbers
+import types
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, primitives
+
+# The functions of these packages depend on nothing but their code and their closures.
+_PURE_PACKAGES = ("builtins", "jax", "optax", "jaxrna")
+# Deeper than any chain of optimizers. It ends the descent into a closure that holds itself.
+_MAX_DEPTH = 40
+_CONSTANTS = (str, bytes, int, type(None), type, enum.Enum, np.dtype, types.CodeType)
+
+CUSTOM_RULES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
+
+_jaxprs: weakref.WeakKeyDictionary[Jaxpr, "Fingerprint"] = weakref.WeakKeyDictionary()
+
+
+class OpaqueError(Exception):
+    """Only calling this object can tell what it computes."""
+
+
+class Fingerprint:
+    """A nested key, which is hashed only once."""
+
+    __slots__ = ("_hash", "_parts")
+
+    def __init__(self, *parts: Hashable) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fingerprint) and (
+            self is other or (self._hash == other._hash and self._parts == other._parts)
+        )
+
+
+class _Identity:
+    def __init__(self, content: Any) -> None:
+        self.content = content  # Held, so that no other object can take its id.
+
+    def __hash__(self) -> int:
+        return id(self.content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.content is other.content
+
+
+def of(thing: Any, *, strict: bool = False, depth: int = 0) -> Hashable:
+    """A key for a setting, a function or a jaxpr.
+
+    What cannot be looked into is keyed by its own equality, or else by its identity. If
+    `strict`, it raises `OpaqueError` instead.
+    """
+
+    def each(items: Any) -> tuple[Hashable, ...]:
+        return tuple(of(item, strict=strict, depth=depth + 1) for item in items)
+
+    if isinstance(thing, _CONSTANTS):
+        return type(thing), thing
+    if isinstance(thing, numbers.Number | np.generic):
+        return type(thing), repr(thing)  # Unlike equality, this tells -0.0 and finds NaN.
+    if isinstance(thing, Fingerprint):
+        return thing
+    if isinstance(thing, ClosedJaxpr | Jaxpr):
+        return _of_jaxpr(thing)
+    if depth < _MAX_DEPTH:
+        if isinstance(thing, tuple | list):
+            return type(thing), each(thing)
+        if isinstance(thing, dict):
+            return type(thing), each(thing.items())
+        if isinstance(thing, functools.partial):
+            return each((thing.func, thing.args, thing.keywords))
+        if isinstance(thing, types.FunctionType):
+            cells = thing.__closure__ or ()
+            head = thing.__code__, each((thing.__defaults__, thing.__kwdefaults__))
+            if is_pure(thing.__globals__.get("__name__")):
+                return *head, each(map(_contents, cells))
+            if not strict:  # A callback, which reads its variables when it is called.
+                return *head, *map(_Identity, (thing.__globals__, *cells))
+        if dataclasses.is_dataclass(thing) and is_pure(type(thing).__module__):
+            fields = dataclasses.fields(thing)
+            return type(thing), each(getattr(thing, field.name) for field in fields)
+    if strict:
+        raise OpaqueError
+    try:
+        hash(thing)
+    except TypeError:
+        return _Identity(thing)
+    return type(thing), thing
+
+
+def is_pure(module: str | None) -> bool:
+    """Whether the functions of this module read no variable that a user may change."""
+    return (module or "").partition(".")[0] in _PURE_PACKAGES
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # The variable was never assigned.
+        return None
+
+
+def open_jaxpr(jaxpr: Any) -> Jaxpr:
+    """A jaxpr without its constants. Recent versions of JAX have one class for both."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def _of_jaxpr(closed: Any) -> Hashable:
+    jaxpr = open_jaxpr(closed)
+    consts = tuple(map(_Identity, getattr(closed, "consts", ())))
+    if jaxpr not in _jaxprs:  # Those of jitted functions recur, in every trace.
+        _jaxprs[jaxpr] = of_equations(jaxpr)
+    return _jaxprs[jaxpr], consts
+
+
+def of_equations(jaxpr: Jaxpr) -> Fingerprint:
+    """A key for a jaxpr's types and equations, whatever the values of its constants."""
+    inputs = (*jaxpr.constvars, *jaxpr.invars)
+    names: dict[Any, int] = {var: i for i, var in enumerate(inputs)}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return names[atom]
+
+    equations = []
+    for eqn in jaxpr.eqns:
+        equations.append((eqn.primitive, eqn.ctx, *map(name, eqn.invars), _parameters(eqn)))
+        for var in eqn.outvars:
+            names.setdefault(var, len(names))
+    avals = tuple(var.aval for var in inputs)
+    return Fingerprint(avals, tuple(equations), *map(name, jaxpr.outvars))
+
+
+def _parameters(eqn: JaxprEqn) -> Hashable:
+    if eqn.primitive in CUSTOM_RULES:  # Programs are stripped of the rules before caching.
+        return of(eqn.params["call_jaxpr"])
+    return tuple((key, of(value)) for key, value in eqn.params.items())
