@@ -1,19 +1,32 @@
 """`fixed_point`: the driver on x - g(x)."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import optax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, staging, tree
+from jaxrna._internal import checks
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import driver, implicit, stopping
-from jaxrna.solvers.loop.driver import Evaluation, Options, Problem
+from jaxrna.solvers import constrained
+from jaxrna.solvers.loop import accuracy, host, implicit, reporting, running, stopping
+from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.solution import Solution
+from jaxrna.solvers.solution import Iterate, Solution
+from jaxrna.solvers.unknowns import Unknowns
+from jaxrna.transforms import constraints
 from jaxrna.transforms.anderson import anderson
+from jaxrna.transforms.constraints import Constraints
+
+_Map = Callable[[PyTree], tuple[PyTree, Any]]
+
+_IF_UNTRACEABLE = (
+    "jaxrna traces fun with JAX. For NumPy, SciPy or other plain Python code, pass "
+    "jit=False."
+)
 
 
 def fixed_point(
@@ -22,31 +35,45 @@ def fixed_point(
     *,
     args: tuple[Any, ...] = (),
     method: optax.GradientTransformation | None = None,
+    bounds: Any = None,
+    frozen: PyTree = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,
     max_steps: int = 10_000,
     has_aux: bool = False,
-    trace: bool = False,
+    trace: bool | Callable[[Iterate], PyTree] = False,
     progress: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
+    jit: bool = True,
 ) -> Solution:
-    """Solves `x = fun(x)`.
+    """Solves `x = fun(x)`, for the fixed point that plain iteration would reach.
 
-    It stops when the norm of `x - fun(x)` is at most `atol + rtol * (its first norm)`.
-    At the default `rtol`, a residual within four rounding errors of `x0` passes too, so
-    a warm start succeeds. After a failure, `x` is the point with the smallest residual.
+    A map that expands is solved too. The residual is `x - fun(x)`, and after a failure `x`
+    is the point where it is smallest.
 
     Args:
         fun: `fun(x, *args)` returns a pytree like `x`, or `(pytree, aux)` with `has_aux`.
-        x0: The start: any pytree of real or complex arrays or numbers.
+        x0: The start: any pytree of real or complex arrays or numbers, or a model, as for
+            `minimize`.
         args: More arguments for `fun`. New values compile nothing.
-        method: An optax optimizer that needs no objective. Default `anderson()`;
-            `optax.sgd(1.0)` is plain iteration.
-        rtol: Default 1e-8 in float64 and 1e-4 in float32.
-        atol: The absolute tolerance.
+        method: An optax optimizer that needs no objective. The default is
+            `anderson(attracting=True)`, and `optax.sgd(1.0)` is plain iteration.
+        bounds: As for `minimize`. The start, each trial and the output of `fun` are
+            clipped to them.
+        frozen: A pytree of booleans, or a prefix of one, for the leaves to leave alone.
+        rtol: If given, it stops when the residual norm is at most
+            `atol + rtol * (its first norm)`. By default it stops when the answer is right,
+            by a test that does not depend on the start or on the units.
+        atol: A residual norm within this always passes.
         max_steps: The most updates to make.
         has_aux: Whether `fun` has a second output, to be returned as `aux`.
-        trace: Whether to record each step in `Solution.trace`.
+        trace: Whether to record each step in `Solution.trace`. A function of an `Iterate`
+            is also recorded, in `Solution.recorded`.
         progress: Whether to show a progress bar.
+        callback: Called in Python with an `Iterate`, at the start and after each step. A
+            true result or `StopIteration` ends the run as `STOPPED`.
+        jit: If False, `fun` may be any Python code. It gets NumPy arrays of its own, which
+            it may overwrite.
 
     Examples:
         Kepler's equation, and the derivative of its solution by the eccentricity:
@@ -56,39 +83,62 @@ def fixed_point(
         >>> print(f"{anomaly(0.5):.3f} {jax.grad(anomaly)(0.5):.3f}")
         1.499 1.035
     """
-    return _fixed_point(
-        x0,
-        checks.argument_tuple(args),
-        stopping.limits(rtol, atol, max_steps),
-        fun=fun,
-        method=method,
-        has_aux=has_aux,
-        options=driver.options(trace, progress, max_steps),
-    )
+    args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
+    options = reporting.options(trace, progress, max_steps, callback)
+    with contextlib.nullcontext() if jit else host.precision_of(x0):
+        unknowns = Unknowns(x0, frozen)
+        box = constraints.parse(unknowns.start, bounds)
+        x = unknowns.start if box is None else constrained.clipped(unknowns.start, box)
+        options, build = unknowns.showing_whole(options), Partial(_problem, method=method)
+
+        def call(x: PyTree, *args: Any) -> tuple[PyTree, Any]:
+            image, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
+            return unknowns.select("fun's output", image), aux
+
+        if not jit:
+            on_host = lambda x: call(host.copied(x), *args)  # noqa: E731
+            return unknowns.complete(host.solve(build, on_host, (x, box), limits, options))
+
+        with unknowns.explaining_errors(_IF_UNTRACEABLE):
+            program, x = running.traced(
+                call, x, args, settings=(box, limits), method=method
+            )
+        solution = running.solve(build, program, (x, box), limits, options)
+        evaluate, inverse = (
+            Partial(_evaluate, program, box),
+            Partial(implicit.general_inverse),
+        )
+        return unknowns.complete(
+            implicit.differentiable(solution, evaluate, inverse, limits)
+        )
 
 
-@staging.compiled
-def _fixed_point(
-    x0: PyTree,
-    args: tuple[Any, ...],
+def _image(function: _Map, box: Constraints | None, x: PyTree) -> tuple[PyTree, Any]:
+    image, aux = function(x)
+    return constrained.clipped(checks.cast_like("fun's output", image, "x0", x), box), aux
+
+
+def _evaluate(function: _Map, box: Constraints | None, x: PyTree) -> Evaluation:
+    image, aux = _image(function, box, x)
+    return Evaluation(optax.tree.sub(x, image), aux=aux)
+
+
+def _problem(
+    function: _Map,
+    data: tuple[PyTree, Constraints | None],
     limits: Limits,
     *,
-    fun: Callable[..., Any],
     method: optax.GradientTransformation | None,
-    has_aux: bool,
-    options: Options,
-) -> Solution:
-    x0 = tree.as_inexact(x0)
-    optimizer = anderson() if method is None else method
-
-    @jax.jit  # Traced once, however many times it is staged.
-    def evaluate(x: PyTree) -> Evaluation:
-        image, aux = checks.split_aux(fun(x, *args), has_aux)
-        image = checks.cast_like("fun's output", image, "x0", x)
-        return Evaluation(optax.tree.sub(x, image), aux=aux)
-
-    problem = Problem(evaluate, is_fixed_point=True)
-    solution = staging.detached(
-        lambda: driver.iterate(problem, optimizer, x0, limits, options)[0]
+) -> Problem:
+    x0, box = data
+    problem = Problem(
+        start=x0,
+        method=anderson() if method is None else method,
+        evaluate=functools.partial(_evaluate, function, box),
+        success=accuracy.for_map(limits),
     )
-    return implicit.differentiable(solution, evaluate, implicit.solve_general, limits)
+    if box is None:
+        return problem
+    return constrained.fixed_point_problem(
+        problem, lambda x: _image(function, box, x)[0], box
+    )

@@ -1,23 +1,36 @@
 """`minimize`: the driver on a gradient."""
 
-import dataclasses
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, staging, tree
+from jaxrna._internal import checks, operators, staging
+from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import driver, implicit, stopping
-from jaxrna.solvers.loop.driver import Evaluation, Options, Problem
+from jaxrna.solvers import constrained, gradients, line_search
+from jaxrna.solvers.gradients import Jac, ValueAndGradient
+from jaxrna.solvers.loop import accuracy, host, implicit, reporting, running, stopping
+from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.solution import Solution, Status
-from jaxrna.transforms import nesting
-from jaxrna.transforms.rna import rna
+from jaxrna.solvers.solution import Iterate, Solution
+from jaxrna.solvers.unknowns import Unknowns
+from jaxrna.transforms import constraints, nesting, rna
+from jaxrna.transforms.constraints import Constraints
+
+_IF_UNTRACEABLE = (
+    "jaxrna traces fun with JAX. For NumPy, SciPy or other plain Python code, pass "
+    "jit=False, and its gradient as jac=."
+)
+_IF_NOT_DIFFERENTIABLE = (
+    "JAX cannot differentiate fun. Pass its gradient as jac=function, or pass jac=True "
+    "and return (value, gradient)."
+)
 
 
 def minimize(
@@ -26,121 +39,188 @@ def minimize(
     *,
     args: tuple[Any, ...] = (),
     method: optax.GradientTransformation | None = None,
+    bounds: Any = None,
+    l1: PyTree = None,
+    preconditioner: Operator | None = None,
+    jac: Jac = None,
+    frozen: PyTree = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,
     max_steps: int = 10_000,
     has_aux: bool = False,
-    trace: bool = False,
+    trace: bool | Callable[[Iterate], PyTree] = False,
     progress: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
+    jit: bool = True,
 ) -> Solution:
-    """Finds a local minimum of a smooth function.
+    r"""Finds a local minimum of a smooth function, with bounds and an ℓ1 penalty if given.
 
-    It stops when the norm of the gradient is at most `atol + rtol * (its first norm)`.
-    After a failure, `x` is the finite point with the lowest value.
+    $$\min_{l \le x \le u} f(x) + \sum_i w_i |x_i|$$
+
+    The residual is the gradient or, with `bounds` or `l1`, the shortest subgradient. After
+    a failure, `x` is the finite point with the lowest value.
 
     Args:
         fun: `fun(x, *args)` returns a real scalar, or `(scalar, aux)` with `has_aux`.
-        x0: The start: any pytree of real or complex arrays or numbers.
+        x0: The start: any pytree of real or complex arrays or numbers. If it has a leaf
+            that is no number it is a model, such as an Equinox or NNX module, and only its
+            floating-point arrays are unknowns.
         args: More arguments for `fun`. New values compile nothing.
-        method: Any optax optimizer, `optax.lbfgs()` included. Default `rna()`.
-        rtol: Default 1e-8 in float64 and 1e-4 in float32.
-        atol: The absolute tolerance. A warm start needs one, since its first gradient
-            is already small.
+        method: Any optax optimizer, `optax.lbfgs()` included. The default is
+            `rna(rescale=True)`, with a memory that suits the size of the problem.
+        bounds: `(lower, upper)`, each None, a number, an array or a pytree like `x0`; or
+            either of SciPy's forms. `fun` is never called outside them.
+        l1: The weight of the penalty: a number, an array or a pytree like `x0`.
+        preconditioner: A positive definite approximation of the inverse Hessian, as a
+            matrix or a linear function. It changes the path, and not the success test.
+        jac: None for reverse mode, `"forward"` for forward mode, a function
+            `jac(x, *args)`, or True if `fun` returns `(value, gradient)`; with `has_aux`,
+            `((value, aux), gradient)`.
+        frozen: A pytree of booleans, or a prefix of one, for the leaves to leave alone.
+        rtol: If given, it stops when the residual norm is at most
+            `atol + rtol * (its first norm)`. By default it stops when the answer is right,
+            by a test that does not depend on the start or on the units.
+        atol: A residual norm within this always passes.
         max_steps: The most updates to make.
         has_aux: Whether `fun` has a second output, to be returned as `aux`.
-        trace: Whether to record each step in `Solution.trace`.
+        trace: Whether to record each step in `Solution.trace`. A function of an `Iterate`
+            is also recorded, in `Solution.recorded`.
         progress: Whether to show a progress bar.
+        callback: Called in Python with an `Iterate`, at the start and after each step. A
+            true result or `StopIteration` ends the run as `STOPPED`.
+        jit: If False, `fun` and `jac` may be any Python code, and get NumPy arrays.
 
     Examples:
         >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-        >>> solution = jaxrna.minimize(rosenbrock, jnp.array([-1.2, 1.0]), rtol=1e-6)
+        >>> solution = jaxrna.minimize(rosenbrock, jnp.array([-1.2, 1.0]))
         >>> print(solution.success, solution.x.round(2))
         True [1. 1.]
+        >>> print(jaxrna.minimize(rosenbrock, jnp.zeros(2), bounds=(0, 0.5)).x.round(2))
+        [0.5  0.25]
     """
-    return _minimize(
-        x0,
-        checks.argument_tuple(args),
-        stopping.limits(rtol, atol, max_steps),
-        fun=fun,
-        method=method,
-        has_aux=has_aux,
-        options=driver.options(trace, progress, max_steps),
+    args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
+    options = reporting.options(trace, progress, max_steps, callback)
+    with contextlib.nullcontext() if jit else host.precision_of(x0):
+        unknowns = Unknowns(x0, frozen)
+        penalty = constraints.parse(unknowns.start, bounds, l1)
+        x = (
+            unknowns.start
+            if penalty is None
+            else constrained.clipped(unknowns.start, penalty)
+        )
+        options = unknowns.showing_whole(options)
+        build = Partial(
+            _problem, method=method, needs_aux=has_aux and options.shows_iterates
+        )
+        precondition = _on_unknowns(preconditioner, unknowns)
+        if not jit:
+            call = functools.partial(_on_host, fun, jac, has_aux, unknowns, args)
+            build = Partial(build, precondition=precondition)
+            return unknowns.complete(host.solve(build, call, (x, penalty), limits, options))
+
+        mode = gradients.automatic_mode(jac)
+        call = functools.partial(gradients.objective, fun, has_aux, unknowns)
+        if mode is None:
+            call = functools.partial(
+                gradients.given, fun, jac, has_aux, unknowns, lambda x: x
+            )
+        with unknowns.explaining_errors(_IF_UNTRACEABLE):
+            settings = penalty, limits, preconditioner
+            program, x = running.traced(call, x, args, settings=settings, method=method)
+        function = program if mode is None else staging.derived(mode, program, x)
+        if precondition is not None:
+            build = Partial(build, precondition=staging.hoisted(precondition, x))
+        solution = running.solve(build, function, (x, penalty), limits, options)
+
+        evaluate = Partial(_evaluate, function)
+        if penalty is None:
+            solution = implicit.differentiable(
+                solution, evaluate, implicit.HESSIAN_INVERSE, limits
+            )
+        else:
+            solution = constrained.differentiable_minimum(
+                solution, evaluate, penalty, limits
+            )
+        return unknowns.complete(solution)
+
+
+def _on_unknowns(preconditioner: Operator | None, unknowns: Unknowns) -> Linear | None:
+    if preconditioner is None:
+        return None
+    apply, name = (
+        operators.as_function(preconditioner, "preconditioner"),
+        "preconditioner's output",
     )
 
+    def precondition(v: PyTree) -> PyTree:
+        image = unknowns.select(name, apply(unknowns.merge(v, zero_rest=True)))
+        return checks.cast_like(name, image, "x0", v)
 
-@staging.compiled
-def _minimize(
-    x0: PyTree,
+    return precondition
+
+
+def _on_host(
+    fun: Callable[..., Any],
+    jac: Jac,
+    has_aux: bool,
+    unknowns: Unknowns,
     args: tuple[Any, ...],
+    x: PyTree,
+) -> ValueAndGradient:
+    mode = gradients.automatic_mode(jac)
+    if mode is None:
+        return gradients.given(fun, jac, has_aux, unknowns, host.copied, x, *args)
+    with unknowns.explaining_errors(_IF_NOT_DIFFERENTIABLE):
+        return mode(lambda x: gradients.objective(fun, has_aux, unknowns, x, *args), x)
+
+
+def _checked(function: Callable[[PyTree], ValueAndGradient], x: PyTree) -> ValueAndGradient:
+    (value, aux), gradient = function(x)
+    gradient = checks.cast_like("The gradient", gradient, "x0", x)
+    return (checks.real_scalar(value), aux), gradient
+
+
+def _evaluate(function: Callable[[PyTree], ValueAndGradient], x: PyTree) -> Evaluation:
+    (value, aux), gradient = _checked(function, x)
+    return Evaluation(optax.tree.conj(gradient), value, aux)
+
+
+def _problem(
+    function: Callable[[PyTree], ValueAndGradient],
+    data: tuple[PyTree, Constraints | None],
     limits: Limits,
     *,
-    fun: Callable[..., Any],
     method: optax.GradientTransformation | None,
-    has_aux: bool,
-    options: Options,
-) -> Solution:
-    x0 = tree.as_inexact(x0)
-    optimizer = nesting.wrap(rna() if method is None else method)
+    needs_aux: bool,
+    precondition: Linear | None = None,
+) -> Problem:
+    x0, penalty = data
+    method = nesting.wrap(rna.rna() if method is None else method)
+    is_native = False
+    value_fn = gradients.value_function(functools.partial(_checked, function))
 
-    def objective(x: PyTree) -> tuple[Array, Any]:
-        value, aux = checks.split_aux(fun(x, *args), has_aux)
-        return checks.real_scalar(value), aux
+    def extra_args(_: PyTree, found: Evaluation, __: Array) -> dict[str, Any]:
+        gradient = optax.tree.conj(found.residual)
+        return {"value": found.value, "grad": gradient, "value_fn": value_fn}
 
-    @jax.jit  # Traced once, however many times it is staged.
-    def evaluate(x: PyTree) -> Evaluation:
-        (value, aux), grad = jax.value_and_grad(objective, has_aux=True)(x)
-        return Evaluation(optax.tree.conj(grad), value, aux)
-
-    def extra_args(found: Evaluation, _: Array) -> dict[str, Any]:
-        return {
-            "value": found.value,
-            "grad": optax.tree.conj(found.residual),
-            "value_fn": lambda x: objective(x)[0],
-        }
-
-    def solve() -> Solution:
-        problem = Problem(evaluate, extra_args)
-        if _final_search(jax.eval_shape(optimizer.init, x0)) is None:
-            return driver.iterate(problem, optimizer, x0, limits, options)[0]
-        return _reusing_line_search(problem, optimizer, x0, limits, options)
-
-    solution = staging.detached(solve)
-    return implicit.differentiable(solution, evaluate, implicit.solve_hessian, limits)
+    if precondition is not None:
+        method = _preconditioned(method, precondition, is_native)
+    evaluate = functools.partial(_evaluate, function)
+    problem = Problem(x0, method, evaluate, accuracy.for_gradient(limits), extra_args)
+    if penalty is not None:
+        return constrained.minimum_problem(problem, penalty, is_native)
+    # A line search does not keep the aux of its points.
+    return problem if needs_aux else line_search.reusing_gradients(problem)
 
 
-def _final_search(state: optax.OptState) -> optax.ScaleByZoomLinesearchState | None:
-    """The line search that ends a chain, and so has evaluated the next point already."""
-    while type(state) is tuple and state:
-        state = state[-1]
-    return state if isinstance(state, optax.ScaleByZoomLinesearchState) else None
+def _preconditioned(
+    method: optax.GradientTransformationExtraArgs, precondition: Linear, is_native: bool
+) -> optax.GradientTransformationExtraArgs:
+    def update(grads: PyTree, state: Any, params: PyTree = None, **extra_args: Any) -> Any:
+        if is_native:
+            return method.update(
+                grads, state, params, preconditioner=precondition, **extra_args
+            )
+        return method.update(precondition(grads), state, params, **extra_args)
 
-
-def _reusing_line_search(
-    problem: Problem,
-    method: optax.GradientTransformation,
-    x0: PyTree,
-    limits: Limits,
-    options: Options,
-) -> Solution:
-    """Takes each gradient from the line search, then checks the answer with one more."""
-    value_dtype = jax.eval_shape(problem.evaluate, x0).value.dtype
-
-    def reuse(_: PyTree, state: optax.OptState) -> Evaluation:
-        search: Any = _final_search(state)
-        return Evaluation(optax.tree.conj(search.grad), search.value.astype(value_dtype))
-
-    reusing = problem._replace(
-        evaluate=lambda x: problem.evaluate(x)._replace(aux=None),
-        evaluate_next=reuse,
-        evals_per_step=0,
-    )
-    solution, tolerance = driver.iterate(reusing, method, x0, limits, options)
-    final = problem.evaluate(solution.x)
-    norm = tree.norm(final.residual)
-    refuted = solution.success & ~(norm <= tolerance)
-    return dataclasses.replace(
-        driver.with_evals(solution, after=1),
-        aux=final.aux,
-        residual_norm=norm,
-        status=jnp.where(refuted, int(Status.STALLED), solution.status),
-    )
+    return optax.GradientTransformationExtraArgs(method.init, update)

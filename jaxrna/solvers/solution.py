@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 
 from jaxrna._internal.tree import PyTree
 
@@ -15,13 +16,15 @@ class Status(enum.IntEnum):
     """Why a solver stopped. Compare it with `Solution.status`, also inside `jit`."""
 
     CONVERGED = 0
-    """The residual at the returned point passes the tolerance."""
+    """The returned point passes the success test."""
     MAX_STEPS = 1
     """The steps ran out."""
     STALLED = 2
     """More steps would not help."""
     NON_FINITE = 3
     """The function gave NaN or infinity, and the method could not step around it."""
+    STOPPED = 4
+    """The callback ended the run."""
 
 
 _ADVICE = {
@@ -33,6 +36,30 @@ _ADVICE = {
     Status.NON_FINITE: "Check that the function is finite at the start, and that the "
     "method's steps are not too long.",
 }
+
+
+class Iterate(NamedTuple):
+    """What a callback or a trace function sees: the point that was evaluated last.
+
+    It may be a trial that the method will reject, so its value need not fall each time.
+
+    Attributes:
+        x: The point.
+        value: The objective there, from `minimize`.
+        residual_norm: The Euclidean norm of the residual there, or NaN if it is not finite.
+        aux: The function's second output there, with `has_aux=True`.
+        num_steps: The steps so far, which is 0 at the start.
+        num_evals: The calls of the function or operator so far.
+        dual: The dual point, from `primal_dual`.
+    """
+
+    x: PyTree
+    value: Array | None
+    residual_norm: Array
+    aux: Any
+    num_steps: Array
+    num_evals: Array
+    dual: PyTree = None
 
 
 class Trace(NamedTuple):
@@ -49,7 +76,7 @@ class Trace(NamedTuple):
     num_evals: Array
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Solution:
     """The result of a solver, as a pytree. Print it to see what to try after a failure.
@@ -63,7 +90,9 @@ class Solution:
         num_evals: Every call of the function or operator.
         num_steps: The steps taken.
         status: A `Status`, as an integer array.
-        trace: A `Trace`, with `trace=True`.
+        trace: A `Trace`, with `trace=True` or a function.
+        recorded: With `trace=function`, its results for the start and each step, stacked
+            on axis 0. Rows after the last step hold NaN, or 0 if they are not floats.
     """
 
     x: PyTree
@@ -75,11 +104,26 @@ class Solution:
     num_steps: Array
     status: Array
     trace: Trace | None = None
+    recorded: PyTree = None
 
     @property
     def success(self) -> Array:
-        """Whether the residual at `x` passes the tolerance."""
+        """Whether `x` passes the success test."""
         return self.status == int(Status.CONVERGED)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        # Unless it is used, `recorded` is left out, so that older checkpoints still fit.
+        names = [field.name for field in dataclasses.fields(self)]
+        names = tuple(names[:-1] if self.recorded is None else names)
+        return [(GetAttrKey(name), getattr(self, name)) for name in names], names
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        children, names = self.tree_flatten_with_keys()
+        return [child for _, child in children], names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], children: Any) -> "Solution":
+        return cls(**dict(zip(names, children, strict=True)))
 
     def __repr__(self) -> str:
         try:
@@ -106,5 +150,7 @@ def _show(leaf: Array) -> str:
 
 
 def _span(values: Array) -> str:
+    if not np.size(values):
+        return "none"
     low, high = float(np.min(values)), float(np.max(values))
     return f"{low:.6g}" if np.size(values) == 1 else f"{low:.6g} to {high:.6g}"

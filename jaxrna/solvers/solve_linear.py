@@ -1,21 +1,25 @@
 """`solve_linear`: the driver on Ax - b."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import optax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrna._internal import checks, operators, staging, tree
 from jaxrna._internal.operators import Linear, Operator
+from jaxrna._internal.programs import Program
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.adaptive_chebyshev import adaptive_chebyshev
-from jaxrna.solvers.loop import driver, implicit, stopping
-from jaxrna.solvers.loop.driver import Evaluation, Options, Problem
+from jaxrna.solvers.loop import driver, implicit, reporting, running, stopping
+from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.solution import Solution
+from jaxrna.solvers.loop.success import ResidualTest
+from jaxrna.solvers.solution import Iterate, Solution
 
-_MAX_CYCLE = 64
+_MAX_CYCLE = 64  # The most steps between checks. A longer cycle saves little more.
 
 
 def solve_linear(
@@ -28,15 +32,16 @@ def solve_linear(
     rtol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,
     max_steps: int = 10_000,
-    trace: bool = False,
+    trace: bool | Callable[[Iterate], PyTree] = False,
     progress: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
 ) -> Solution:
     """Solves a Hermitian positive definite system by Chebyshev's iteration.
 
     It stops when the norm of `operator(x) - b` is at most `atol + rtol * (the norm of b)`.
     That is checked up to 64 steps apart, and the steps between take no inner product.
-    Choose it where reductions are dear, as across many devices. Conjugate gradients needs
-    fewer steps, and far fewer if the eigenvalues cluster.
+    Choose it where inner products are costly, as across many devices. Conjugate gradients
+    needs fewer steps, and far fewer if the eigenvalues cluster.
 
     An indefinite operator, or an upper bound that is too low, ends as `STALLED`.
 
@@ -51,70 +56,76 @@ def solve_linear(
         rtol: Default 1e-8 in float64 and 1e-4 in float32.
         atol: The absolute tolerance.
         max_steps: The most steps to take. An estimate of the bounds counts as one.
-        trace: Whether to record each step, which makes each step a check.
+        trace: As for `minimize`. It makes each step a check.
         progress: Whether to show a progress bar.
+        callback: As for `minimize`. It makes each step a check too.
 
     Examples:
         >>> laplacian = lambda u: 2 * u - jnp.pad(u, 1)[2:] - jnp.pad(u, 1)[:-2]
         >>> print(jaxrna.solve_linear(laplacian, jnp.ones(5)).x.round(2))
         [2.5 4.  4.5 4.  2.5]
     """
-    return _solve_linear(
-        b,
-        x0,
-        None if bounds is None else checks.bounds(bounds),
-        stopping.limits(rtol, atol, max_steps),
-        operator=operator,
-        preconditioner=preconditioner,
-        options=driver.options(trace, progress, max_steps),
-    )
+    bounds = None if bounds is None else checks.bounds(bounds)
+    limits = stopping.limits(rtol, atol, max_steps)
+    options = reporting.options(trace, progress, max_steps, callback)
+    apply, b = _traced(operator, tree.as_inexact(b), (x0, bounds, preconditioner, limits))
+    x0 = None if x0 is None else checks.cast_like("x0", x0, "b", b)
+    precondition = None
+    if preconditioner is not None:
+        precondition = staging.hoisted(
+            operators.as_square(preconditioner, "preconditioner"), b
+        )
+
+    each_step = bool(options.trace_length) or options.shows_iterates
+    build = Partial(_problem, max_cycle=1 if each_step else _MAX_CYCLE)
+    solution = running.solve(build, (apply, precondition), (b, x0, bounds), limits, options)
+    inverse = Partial(implicit.hermitian_inverse, Partial(_solve, precondition, bounds))
+    return implicit.differentiable(solution, Partial(_evaluate, apply, b), inverse, limits)
 
 
-@staging.compiled
-def _solve_linear(
-    b: PyTree,
-    x0: PyTree,
-    bounds: tuple[Any, Any] | None,
+def _traced(operator: Operator, b: PyTree, settings: PyTree) -> tuple[Program, PyTree]:
+    """The operator as a program, and `b`, made complex in the leaves where its image is."""
+    apply, b = running.traced(operators.as_function(operator), b, settings=settings)
+    lifted = operators.complex_like(b, apply.outputs)
+    if all(jax.tree.leaves(jax.tree.map(lambda x, y: x is y, lifted, b))):
+        return apply, b
+    return _traced(operator, lifted, settings)
+
+
+def _evaluate(operator: Linear, b: PyTree, x: PyTree) -> Evaluation:
+    return Evaluation(optax.tree.sub(operators.as_square(operator)(x), b))
+
+
+def _problem(
+    functions: tuple[Linear, Linear | None],
+    data: tuple[PyTree, PyTree, tuple[Any, Any] | None],
     limits: Limits,
     *,
-    operator: Operator,
-    preconditioner: Operator | None,
-    options: Options,
-) -> Solution:
-    b = operators.promoted(b, operator)
-    x0 = None if x0 is None else checks.cast_like("x0", x0, "b", b)
-    apply = operators.as_square(operator)
-    precondition = operators.as_square(
-        (lambda v: v) if preconditioner is None else preconditioner, "preconditioner"
-    )
-    solver = jax.tree_util.Partial(_iterate, staging.hoisted(precondition, b), bounds)
-    return implicit.differentiable(
-        staging.detached(lambda: solver(apply, b, limits, x0, options)),
-        lambda x: Evaluation(optax.tree.sub(apply(x), b)),
-        solver,
-        limits,
-    )
-
-
-def _iterate(
-    precondition: Linear,
-    bounds: tuple[Any, Any] | None,
-    apply: Linear,
-    b: PyTree,
-    limits: Limits,
-    x0: PyTree = None,
-    options: Options = driver.QUIET,
-) -> Solution:
+    max_cycle: int = _MAX_CYCLE,
+) -> Problem:
+    (operator, precondition), (b, x0, bounds) = functions, data
     size = tree.norm(b)
     tolerance = stopping.tolerance(limits, size, b)
-    problem = Problem(
-        evaluate=lambda x: Evaluation(optax.tree.sub(apply(x), b)),
-        extra_args=lambda _, left: {"tolerance": tolerance, "steps_left": left},
+    return Problem(
+        # For b = 0 the answer is known, and no other start could pass a tolerance of 0.
+        start=tree.zeros(b) if x0 is None else optax.tree.where(size == 0, b, x0),
+        method=adaptive_chebyshev(
+            operators.as_square(operator), precondition or (lambda v: v), bounds, max_cycle
+        ),
+        evaluate=lambda x: _evaluate(operator, b, x),
+        success=lambda _: ResidualTest(tolerance),
+        extra_args=lambda x, found, left: {"tolerance": tolerance, "steps_left": left},
         steps_taken=lambda state: state.cycle_length,
-        reference=size,
     )
-    max_cycle = 1 if options.trace_length else _MAX_CYCLE
-    method = adaptive_chebyshev(apply, precondition, bounds, max_cycle)
-    # For b = 0 the answer is known, and no other start could pass a tolerance of 0.
-    x0 = tree.zeros(b) if x0 is None else optax.tree.where(size == 0, b, x0)
-    return driver.iterate(problem, method, x0, limits, options)[0]
+
+
+def _solve(
+    precondition: Linear | None,
+    bounds: tuple[Any, Any] | None,
+    operator: Linear,
+    b: PyTree,
+    limits: Limits,
+) -> Solution:
+    return driver.iterate(
+        _problem((operator, precondition), (b, None, bounds), limits), limits
+    )

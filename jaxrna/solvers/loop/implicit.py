@@ -5,96 +5,82 @@ or stored. The linear system is solved matrix-free, by the driver itself.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
 
-from jaxrna._internal import staging, tree
-from jaxrna._internal.operators import Linear, adjoint
+from jaxrna._internal import checks, operators, staging, tree
+from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import driver, stopping
-from jaxrna.solvers.loop.driver import Evaluation, Problem
+from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.loop.success import ResidualTest
 from jaxrna.solvers.solution import Solution
 from jaxrna.transforms.anderson import anderson
 from jaxrna.transforms.rna import rna
 
 LinearSolver = Callable[[Linear, PyTree, Limits], Solution]
+Inverse = Callable[[Callable[[PyTree], PyTree], PyTree, PyTree, Limits], PyTree]
+"""`inverse(residual, x, b, limits)` solves with the Jacobian of `residual` at x."""
 
-
-def _run(
-    method: optax.GradientTransformation, matvec: Linear, b: PyTree, limits: Limits
-) -> Solution:
-    problem = Problem(lambda x: Evaluation(optax.tree.sub(matvec(x), b)))
-    return driver.iterate(problem, method, tree.zeros(b), limits)[0]
-
-
-def solve_hessian(matvec: Linear, b: PyTree, limits: Limits) -> Solution:
-    """Solves with the Hessian at a minimum."""
-    return _run(rna(), matvec, b, limits)
-
-
-def solve_general(matvec: Linear, b: PyTree, limits: Limits) -> Solution:
-    """Solves with I - J, for the Jacobian J of a map at its fixed point."""
-    first = _run(anderson(), matvec, b, limits)
-    # Where the map expands, that can fail. The normal equations are slower, but sure.
-    failed = ~(first.residual_norm <= _acceptable(limits, b))
-    back = adjoint(matvec, b)
-    limits = limits._replace(max_steps=jnp.where(failed, limits.max_steps, 0))
-    tighter = limits._replace(rtol=tree.eps(b))
-    x = _run(rna(), lambda v: back(matvec(v)), back(b), tighter).x
-    norm = tree.norm(optax.tree.sub(matvec(x), b))
-    second = dataclasses.replace(first, x=x, residual_norm=norm)
-    return optax.tree.where(failed, second, first)
-
-
-def _acceptable(limits: Limits, like: PyTree) -> Array:
-    """The relative residual above which a derivative is reported as NaN."""
-    return jnp.asarray(10 * stopping.default_rtol(like), tree.real_dtype(like))
-
-
-def _inverse(solver: LinearSolver, limits: Limits) -> Callable[[Linear, PyTree], PyTree]:
-    """A differentiable linear solve, which gives NaN where `solver` fails."""
-
-    def solve(matvec: Linear, b: PyTree) -> PyTree:
-        size = tree.norm(b)
-        aim = tree.as_real(stopping.default_rtol(b) / 10, size.dtype)
-        if limits.rtol is not None:
-            aim = jnp.clip(tree.as_real(limits.rtol, size.dtype), 4 * tree.eps(b), aim)
-        steps = jnp.maximum(jnp.asarray(limits.max_steps, jnp.int32), stopping.MAX_STEPS)
-        unit = tree.combine((tree.reciprocal_or_one(size), b))
-        found = solver(matvec, unit, Limits(aim, 0.0, steps))
-        solved = found.residual_norm <= _acceptable(limits, b)
-        return tree.combine((jnp.where(solved, size, jnp.nan), found.x))
-
-    def solve_transposed(vecmat: Linear, b: PyTree) -> PyTree:
-        # The adjoint keeps a Hermitian operator as it is; the transpose would not.
-        conj = optax.tree.conj
-        return conj(solve(lambda v: conj(vecmat(conj(v))), conj(b)))
-
-    return lambda matvec, b: lax.custom_linear_solve(matvec, b, solve, solve_transposed)
+_MAX_RESIDUAL = 10  # In default tolerances. A derivative with a larger one is NaN.
 
 
 def differentiable(
     solution: Solution,
     evaluate: Callable[[PyTree], Evaluation],
-    solver: LinearSolver,
+    inverse: Inverse,
     limits: Limits,
 ) -> Solution:
     """Gives `x`, `value` and `aux` of a detached solution their derivatives.
 
     Unlike `lax.custom_root`, this traces the linear solver only if it is needed. So any
-    array that `solver` closes over must be a leaf of it, as in `jax.tree_util.Partial`.
+    array that `evaluate` or `inverse` reads must be a leaf of it, as in a `Partial`.
     """
+    if checks.is_concrete(evaluate):
+        return solution
     x, value, aux = _root(
-        staging.hoisted(evaluate, solution.x),
-        staging.hold((solver, limits)),
+        staging.hold(evaluate, trace_numbers=True),
+        staging.hold(staging.detach((inverse, limits))),
         (solution.x, solution.value, solution.aux),
     )
     return dataclasses.replace(solution, x=x, value=value, aux=aux)
+
+
+@jax.custom_jvp
+def _root(evaluate: PyTree, settings: PyTree, known: PyTree) -> PyTree:
+    del evaluate, settings
+    return known
+
+
+@functools.partial(_root.defjvp, symbolic_zeros=True)
+def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    x, value, _ = known = _root(*primals)
+    inverse, limits = staging.release(staging.detach(primals[1]))
+    leaves, structure = jax.tree.flatten(primals[0])
+    changes = dict(enumerate(jax.tree.leaves(tangents[0])))
+    changes = {i: t for i, t in changes.items() if not isinstance(t, SymbolicZero)}
+    parameters = {i: leaves[i] for i in changes}
+
+    def evaluate(parameters: dict[int, Any], x: PyTree) -> Evaluation:
+        merged = (parameters.get(i, leaf) for i, leaf in enumerate(leaves))
+        return staging.release(structure.unflatten(merged))(x)
+
+    direct = jax.jvp(lambda p: evaluate(p, x), (parameters,), (changes,))[1]
+    rhs = _tied(tree.combine((-1, direct.residual)))
+    dx = inverse(lambda x: evaluate(parameters, x).residual, x, rhs, limits)
+    # At a minimum the value does not move with x, so its derivative needs no solve.
+    d_value = None if value is None else direct.value.astype(value.dtype)
+    d_aux = jax.jvp(lambda p, x: evaluate(p, x).aux, (parameters, x), (changes, dx))[1]
+    return known, (dx, d_value, d_aux)
 
 
 def _tied(rhs: PyTree) -> PyTree:
@@ -109,21 +95,104 @@ def _tied(rhs: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x + zero.astype(x.dtype), rhs)
 
 
-@jax.custom_jvp
-def _root(evaluate: PyTree, settings: PyTree, known: PyTree) -> PyTree:
-    del evaluate, settings
-    return known
+def hermitian_inverse(
+    solver: LinearSolver,
+    residual: Callable[[PyTree], PyTree],
+    x: PyTree,
+    b: PyTree,
+    limits: Limits,
+) -> PyTree:
+    """An `Inverse` for a Hermitian Jacobian, such as a Hessian.
+
+    Its conjugate is its own transpose, so one mode of differentiation is enough.
+    """
+    conj = optax.tree.conj
+    symmetric = staging.hoisted(lambda x: conj(residual(x)), x)
+    if symmetric.uses("custom_vjp_call"):
+        pullback = jax.vjp(symmetric, x)[1]
+        matvec = lambda v: pullback(v)[0]  # noqa: E731
+    else:
+        matvec = jax.linearize(symmetric, x)[1]
+
+    def solve(matvec: Linear, b: PyTree) -> PyTree:
+        return _solve(solver, lambda v: conj(matvec(v)), conj(b), limits)
+
+    return lax.custom_linear_solve(matvec, conj(b), solve, symmetric=True)
 
 
-@_root.defjvp
-def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-    (evaluate, settings, _), change = primals, tangents[0]
-    x, value, _ = known = _root(*primals)
-    direct = jax.jvp(lambda f: f(x), (evaluate,), (change,))[1]
-    jacobian = jax.linearize(lambda x: evaluate(x).residual, x)[1]
-    inverse = _inverse(*staging.release(lax.stop_gradient(settings)))
-    dx = tree.combine((-1, inverse(jacobian, _tied(direct.residual))))
-    # At a minimum the value does not move with x, so its derivative needs no solve.
-    d_value = None if value is None else direct.value.astype(value.dtype)
-    d_aux = jax.jvp(lambda f, x: f(x).aux, (evaluate, x), (change, dx))[1]
-    return known, (dx, d_value, d_aux)
+def general_inverse(
+    residual: Callable[[PyTree], PyTree], x: PyTree, b: PyTree, limits: Limits
+) -> PyTree:
+    """An `Inverse` for I - J, where J is the Jacobian of a map at its fixed point."""
+    matvec = jax.linearize(residual, x)[1]
+
+    def solve(matvec: Linear, b: PyTree) -> PyTree:
+        return _solve(Partial(_solve_general), matvec, b, limits)
+
+    transposed = solve if _adjoint_if_any(matvec, b) else None
+    return lax.custom_linear_solve(matvec, b, solve, transposed)
+
+
+def _adjoint_if_any(matvec: Linear, like: PyTree) -> Linear | None:
+    """The adjoint, unless JAX cannot find it, as for a `while_loop`."""
+    try:
+        return staging.hoisted(operators.adjoint(matvec, like), like)
+    except (TypeError, ValueError):
+        return None
+
+
+def _solve(solver: LinearSolver, matvec: Linear, b: PyTree, limits: Limits) -> PyTree:
+    program = staging.hoisted(matvec, b)
+    return _solve_or_nan(b, limits, **staging.detach({"solver": solver, "matvec": program}))
+
+
+@staging.compiled
+def _solve_or_nan(
+    b: PyTree, limits: Limits, *, solver: LinearSolver, matvec: Linear
+) -> PyTree:
+    size = tree.norm(b)
+    aim = tree.as_real(stopping.default_rtol(b) / 10, size.dtype)
+    if limits.rtol is not None:
+        aim = jnp.clip(tree.as_real(limits.rtol, size.dtype), 4 * tree.eps(b), aim)
+    steps = jnp.maximum(jnp.asarray(limits.max_steps, jnp.int32), stopping.MAX_STEPS)
+    unit = tree.combine((tree.reciprocal_or_one(size), b))
+    found = solver(matvec, unit, Limits(aim, 0.0, steps))
+    return tree.combine((jnp.where(_is_solved(found), size, jnp.nan), found.x))
+
+
+def _is_solved(found: Solution) -> Array:
+    return found.residual_norm <= _MAX_RESIDUAL * stopping.default_rtol(found.x)
+
+
+def _iterate(
+    method: optax.GradientTransformation, matvec: Linear, b: PyTree, limits: Limits
+) -> Solution:
+    problem = Problem(
+        start=tree.zeros(b),
+        method=method,
+        evaluate=lambda x: Evaluation(optax.tree.sub(matvec(x), b)),
+        success=lambda first: ResidualTest(stopping.tolerance(limits, first.norm, b)),
+    )
+    return driver.iterate(problem, limits)
+
+
+def _solve_hessian(matvec: Linear, b: PyTree, limits: Limits) -> Solution:
+    return _iterate(rna(), matvec, b, limits)
+
+
+def _solve_general(matvec: Linear, b: PyTree, limits: Limits) -> Solution:
+    first = _iterate(anderson(), matvec, b, limits)
+    back = _adjoint_if_any(matvec, b)
+    if back is None:
+        return first
+    # Where the map expands, that can fail. The normal equations are slower, but sure.
+    failed = ~_is_solved(first)
+    limits = Limits(tree.eps(b), 0.0, jnp.where(failed, limits.max_steps, 0))
+    x = _iterate(rna(), lambda v: back(matvec(v)), back(b), limits).x
+    norm = tree.norm(optax.tree.sub(matvec(x), b))
+    second = dataclasses.replace(first, x=x, residual_norm=norm)
+    return optax.tree.where(failed, second, first)
+
+
+HESSIAN_INVERSE = Partial(hermitian_inverse, Partial(_solve_hessian))
+"""The `Inverse` of the Hessian at a minimum."""

@@ -1,8 +1,9 @@
-"""When a solve has succeeded, and when more steps are of no use."""
+"""The user's tolerances and limit on the steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -10,10 +11,7 @@ from jaxrna._internal import checks, tree
 from jaxrna._internal.tree import PyTree
 
 MAX_STEPS = 10_000
-_MOST_STEPS = 2**30  # Steps are counted in int32.
-_MAX_NON_FINITE = 50
-_MAX_FROZEN = 20
-_PATIENCE = 100
+_MAX_COUNT = 2**30  # Steps are counted in int32.
 
 
 class Limits(NamedTuple):
@@ -24,11 +22,15 @@ class Limits(NamedTuple):
     max_steps: ArrayLike = MAX_STEPS
 
 
-def limits(rtol: ArrayLike | None, atol: ArrayLike, max_steps: int) -> Limits:
+def limits(rtol: ArrayLike | None, atol: ArrayLike, max_steps: Any) -> Limits:
     """Checks the user's stopping rule."""
+    if checks.is_concrete(max_steps):
+        max_steps = np.asarray(max_steps).item()  # A Python number, which cannot wrap.
+    if isinstance(max_steps, int | float) and max_steps >= 0:
+        max_steps = int(min(max_steps, _MAX_COUNT))
+    elif isinstance(max_steps, Array):
+        max_steps = jnp.minimum(max_steps.astype(float), _MAX_COUNT).astype(jnp.int32)
     checks.require_nonnegative(rtol=rtol, atol=atol, max_steps=max_steps)
-    if isinstance(max_steps, int | float):
-        max_steps = int(min(max_steps, _MOST_STEPS))
     return Limits(rtol, atol, max_steps)
 
 
@@ -39,73 +41,7 @@ def default_rtol(x: PyTree) -> float:
 
 
 def tolerance(rule: Limits, reference: Array, x: PyTree) -> Array:
-    """The largest residual norm that passes."""
+    """`atol + rtol * reference`."""
     rtol = default_rtol(x) if rule.rtol is None else rule.rtol
     atol, rtol = (tree.as_real(t, reference.dtype) for t in (rule.atol, rtol))
     return atol + rtol * reference
-
-
-class Watch(NamedTuple):
-    """Counts the signs that a run is getting nowhere.
-
-    A long wait is not enough, since momentum methods wander for thousands of steps and
-    then converge. Only steps at the level of rounding count.
-    """
-
-    norm_mark: Array  # The residual norm and the value at the last clear progress.
-    value_mark: Array
-    patience: Array  # Steps at the level of rounding left until the run has stalled.
-    num_frozen: Array  # Steps lost in rounding since the last gain of any size.
-    num_non_finite: Array  # In a row.
-
-    @classmethod
-    def start(cls, norm: Array, value: Array) -> "Watch":
-        """A clean record."""
-        zero = jnp.zeros((), jnp.int32)
-        return cls(norm, value, zero + _PATIENCE, zero, zero)
-
-    def after(
-        self,
-        step: Array,
-        norm: Array,
-        value: Array,
-        *,
-        gained: Array,
-        movement: Array,
-        quiet: Array,
-        eps: float,
-    ) -> "Watch":
-        """The record after one more step.
-
-        Args:
-            step: Its number.
-            norm: The residual norm that it reached.
-            value: The objective there, or NaN.
-            gained: Whether either is the best so far.
-            movement: Its length over the norm of the point.
-            quiet: Whether the residual is down to rounding.
-            eps: The machine epsilon.
-        """
-        blur = 4 * eps * abs(self.value_mark)
-        fell, sank = norm < 0.9 * self.norm_mark, value < self.value_mark - blur
-        quiet |= (movement <= 4 * eps) | (abs(value - self.value_mark) <= blur)
-        frozen = self.num_frozen + (movement <= eps).astype(jnp.int32)
-        return Watch(
-            norm_mark=jnp.where(fell, norm, self.norm_mark),
-            value_mark=jnp.where(sank, value, self.value_mark),
-            patience=jnp.where(
-                fell | sank, _PATIENCE + step, self.patience - quiet.astype(jnp.int32)
-            ),
-            num_frozen=jnp.where(gained, 0, frozen),
-            num_non_finite=jnp.where(jnp.isfinite(norm), 0, self.num_non_finite + 1),
-        )
-
-    @property
-    def stalled(self) -> Array:
-        """Whether rounding has stopped all progress."""
-        return (self.patience <= 0) | (self.num_frozen >= _MAX_FROZEN)
-
-    @property
-    def lost(self) -> Array:
-        """Whether the method has failed to get back to finite values."""
-        return self.num_non_finite >= _MAX_NON_FINITE

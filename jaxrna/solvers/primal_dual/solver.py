@@ -14,8 +14,9 @@ from jaxrna._internal import checks, operators, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.prox import Prox
-from jaxrna.solvers.loop import driver, implicit, stopping
-from jaxrna.solvers.loop.driver import Evaluation, Options, Problem
+from jaxrna.solvers.loop import accuracy, driver, implicit, reporting, stopping
+from jaxrna.solvers.loop.problem import Evaluation, Problem
+from jaxrna.solvers.loop.reporting import Options
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.primal_dual import step_sizes
 from jaxrna.solvers.primal_dual.step_sizes import Moduli, Steps
@@ -108,7 +109,7 @@ def primal_dual(
         operator=operator,
         proxes=(prox_g, prox.conjugate(prox_f)),
         method=method,
-        options=driver.options(trace, progress, max_steps),
+        options=reporting.options(trace, progress, max_steps),
     )
 
 
@@ -158,9 +159,7 @@ class _Splitting(NamedTuple):
         return Evaluation(self.residual(self.unscaled(z)))
 
 
-def _with_changing_steps(
-    split: _Splitting, moduli: Moduli, method: optax.GradientTransformation
-) -> tuple[Problem, optax.GradientTransformation]:
+def _with_changing_steps(problem: Problem, split: _Splitting, moduli: Moduli) -> Problem:
     """The strongly convex side goes first, and its step shrinks as the other grows.
 
     The residual is divided by those changes, so that a shrinking step cannot pass for
@@ -192,25 +191,22 @@ def _with_changing_steps(
         return tree.multiply(ratios[order], updates), (ratio, k)
 
     tracker = optax.GradientTransformation(lambda params: (one, jnp.int32(0)), update)
-    problem = Problem(
-        evaluate,
+    return problem._replace(
+        method=optax.chain(tracker, problem.method),
+        evaluate=evaluate,
         evaluate_next=lambda z, state: evaluate(z, state[0][0]),
-        is_fixed_point=True,
     )
-    return problem, optax.chain(tracker, method)
 
 
-def _polished(
-    split: _Splitting, found: Solution, tolerance: Array
-) -> tuple[Solution, Pair]:
+def _polished(split: _Splitting, found: Solution, tolerance: Array) -> Solution:
     """Takes one more plain step, since only a prox's output is sparse or feasible."""
     pair = split.unscaled(found.x)
     after = _iteration(split.sides, pair, split.theta)
     norm = tree.norm(split.residual(after))
     passes = found.success & (norm <= tolerance)
     pair, norm = optax.tree.where(passes, (after, norm), (pair, found.residual_norm))
-    found = dataclasses.replace(found, x=split.scaled(pair), residual_norm=norm)
-    return driver.with_evals(found, after=2), pair
+    found = dataclasses.replace(found, x=split.scaled(pair), aux=pair, residual_norm=norm)
+    return reporting.with_evals(found, after=2)
 
 
 @staging.compiled
@@ -243,16 +239,22 @@ def _primal_dual(
     split = _Splitting((primal, dual), steps.theta)
 
     def solve() -> tuple[Solution, Pair]:
-        run = Problem(split.evaluate, is_fixed_point=True), optimizer
-        if changing:
-            run = _with_changing_steps(split, moduli, optimizer)
-        return _polished(
-            split, *driver.iterate(*run, split.scaled((x0, y0)), limits, options)
+        problem = Problem(
+            split.scaled((x0, y0)),
+            optimizer,
+            split.evaluate,
+            accuracy.for_map(limits),
+            finish=lambda found, tolerance: _polished(split, found, tolerance),
         )
+        if changing:
+            problem = _with_changing_steps(problem, split, moduli)
+        found = driver.iterate(problem, limits, options)
+        return dataclasses.replace(found, aux=None), found.aux
 
     found, pair = staging.detached(solve)
-    found = implicit.differentiable(found, split.evaluate, implicit.solve_general, limits)
+    evaluate, inverse = staging.hoisted(split.evaluate, found.x), implicit.general_inverse
+    found = implicit.differentiable(found, evaluate, jax.tree_util.Partial(inverse), limits)
     # The values are those of `pair`, to the last bit, and the derivatives those of z.
     moving = split.unscaled(optax.tree.sub(found.x, lax.stop_gradient(found.x)))
     x, y = optax.tree.add(pair, moving)
-    return dataclasses.replace(driver.with_evals(found, before=calls), x=x, dual=y)
+    return dataclasses.replace(reporting.with_evals(found, before=calls), x=x, dual=y)

@@ -1,0 +1,178 @@
+"""Bounds and an ℓ1 penalty as changes to a `Problem`, and to its derivatives."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxrna._internal import tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop import implicit, reporting
+from jaxrna.solvers.loop.problem import Evaluation, Problem
+from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.solution import Solution
+from jaxrna.transforms import nesting
+from jaxrna.transforms.constraints import Box, Constraints
+
+Evaluate = Callable[[PyTree], Evaluation]
+
+
+@jax.jit
+def clipped(x: PyTree, constraints: Constraints | None) -> PyTree:
+    """The nearest point within the bounds."""
+    return x if constraints is None else constraints.box.clip(x)
+
+
+def _step_within(box: Box, x: PyTree, updates: PyTree) -> PyTree:
+    """x + updates, clipped. A step to a bound ends on it, however the sum is rounded."""
+
+    def step(x: Array, update: Array, lower: Array, upper: Array) -> Array:
+        moved = tree.combine((1, x), (1, update))
+        moved = jnp.where((update >= upper - x) & (update < jnp.inf), upper, moved)
+        moved = jnp.where((update <= lower - x) & (update > -jnp.inf), lower, moved)
+        return jnp.where(jnp.isnan(moved), x, moved)  # NaN is within no bounds.
+
+    return box.clip(jax.tree.map(step, x, updates, *box))
+
+
+def _nan_if_invalid(constraints: Constraints, residual: PyTree) -> PyTree:
+    return tree.combine((jnp.where(constraints.is_valid(), 1, jnp.nan), residual))
+
+
+def minimum_problem(smooth: Problem, constraints: Constraints, is_native: bool) -> Problem:
+    """Minimising the sum of a smooth problem's objective and the penalty, in the box.
+
+    The residual is the shortest subgradient. A native method gets the smooth part and the
+    constraints. Any other gets the subgradient, and its step is clipped so that no unknown
+    passes a bound or changes its sign.
+    """
+
+    def evaluate(x: PyTree) -> Evaluation:
+        found = smooth.evaluate(x)
+        subgradient = constraints.subgradient(x, found.residual)
+        return Evaluation(
+            residual=_nan_if_invalid(constraints, subgradient),
+            value=found.value + constraints.penalty(x).astype(found.value.dtype),
+            aux=found.aux,
+            details=found._replace(aux=None) if is_native else None,
+        )
+
+    if is_native:
+        method = nesting.wrap(smooth.method)
+
+        def update(_: PyTree, state: Any, params: PyTree = None, **extra_args: Any) -> Any:
+            settings = {"bounds": constraints.box, "l1": constraints.weight}
+            return method.update(
+                extra_args["grad"], state, params, **extra_args, **settings
+            )
+
+        return smooth._replace(
+            method=optax.GradientTransformationExtraArgs(method.init, update),
+            evaluate=evaluate,
+            extra_args=lambda x, found, left: smooth.extra_args(x, found.details, left),
+            move=lambda x, updates, _: _step_within(constraints.box, x, updates),
+        )
+
+    def extra_args(x: PyTree, found: Evaluation, left: Array) -> dict[str, Any]:
+        face, offered = (
+            constraints.face(x, found.residual),
+            smooth.extra_args(x, found, left),
+        )
+
+        def value_fn(trial: PyTree) -> Array:
+            # On the face's edge, the slope is the one that the step arrived with.
+            trial = face.clip(trial)
+            signs = jax.tree.map(
+                lambda x, g: jnp.sign(jnp.where(x == 0, -g, x)), x, found.residual
+            )
+            value = offered["value_fn"](trial)
+            if constraints.weight is None:
+                return value
+            slopes = jax.tree.map(jnp.multiply, signs, constraints.weight)
+            return value + tree.inner(slopes, trial).astype(value.dtype)
+
+        return {**offered, "value_fn": value_fn}
+
+    def move(x: PyTree, updates: PyTree, found: Evaluation) -> PyTree:
+        return _step_within(constraints.face(x, found.residual), x, updates)
+
+    return smooth._replace(evaluate=evaluate, extra_args=extra_args, move=move)
+
+
+def differentiable_minimum(
+    solution: Solution, evaluate: Evaluate, constraints: Constraints, limits: Limits
+) -> Solution:
+    """Gives the solution its derivatives, with the active set held fixed."""
+    reduced = jax.tree_util.Partial(_on_active_set, evaluate, constraints, solution.x)
+    found = dataclasses.replace(solution, aux=(solution.x, solution.aux))
+    found = implicit.differentiable(found, reduced, implicit.HESSIAN_INVERSE, limits)
+    return dataclasses.replace(found, x=found.aux[0], aux=found.aux[1])
+
+
+def _on_active_set(
+    evaluate: Evaluate, constraints: Constraints, solution: PyTree, z: PyTree
+) -> Evaluation:
+    """The smooth problem in the free unknowns of z. Its aux begins with the whole point."""
+    solution = lax.stop_gradient(solution)
+    weight = tree.zeros(solution) if constraints.weight is None else constraints.weight
+    gradient = lax.stop_gradient(evaluate(solution).residual)
+
+    def is_free(x: Array, lower: Array, upper: Array, w: Array) -> Array:
+        return (lower < x) & (x < upper) & ((x != 0) | (w == 0))
+
+    def pin(
+        z: Array, free: Array, x: Array, g: Array, w: Array, lower: Any, upper: Any
+    ) -> Any:
+        # Of two bounds that meet at x, the one that x presses on would carry it along.
+        on_lower = (x == lower) & (g + jnp.where(x < 0, -w, w) >= 0)
+        on_upper = (x == upper) & (g + jnp.where(x > 0, w, -w) <= 0)
+        return jnp.where(free, z, jnp.where(on_lower, lower, jnp.where(on_upper, upper, x)))
+
+    def residual(z: Array, free: Array, x: Array, g: Array, w: Array) -> Array:
+        return jnp.where(free, g + w * jnp.sign(x), z - x)
+
+    free = jax.tree.map(is_free, solution, *constraints.box, weight)
+    x = jax.tree.map(pin, z, free, solution, gradient, weight, *constraints.box)
+    found = evaluate(x)
+    return Evaluation(
+        jax.tree.map(residual, z, free, solution, found.residual, weight),
+        found.value + constraints.penalty(x).astype(found.value.dtype),
+        (x, found.aux),
+    )
+
+
+def fixed_point_problem(
+    problem: Problem, image: Callable[[PyTree], PyTree], constraints: Constraints
+) -> Problem:
+    """Keeps the iterates in the box, for a map whose `image` is clipped to it."""
+    box = constraints.box
+
+    def evaluate(x: PyTree) -> Evaluation:
+        found = problem.evaluate(x)
+        return found._replace(residual=_nan_if_invalid(constraints, found.residual))
+
+    def snap(x: Array, image: Array, lower: Array, upper: Array) -> Array:
+        return jnp.where((image == lower) | (image == upper), image, x)
+
+    def finish(solution: Solution, tolerance: Array) -> Solution:
+        """Puts on its bound each unknown that the map puts there, if that point passes."""
+        x = jax.tree.map(snap, solution.x, image(solution.x), *box)
+        found = evaluate(x)
+        norm = tree.norm(found.residual)
+        x, aux, norm = optax.tree.where(
+            solution.success & (norm <= tolerance),
+            (x, found.aux, norm),
+            (solution.x, solution.aux, solution.residual_norm),
+        )
+        solution = dataclasses.replace(solution, x=x, aux=aux, residual_norm=norm)
+        return reporting.with_evals(solution, after=2)
+
+    return problem._replace(
+        evaluate=evaluate,
+        move=lambda x, updates, _: _step_within(box, x, updates),
+        finish=finish,
+    )

@@ -1,0 +1,100 @@
+"""The ways in which `minimize` gets a gradient, all as `x -> ((value, aux), gradient)`."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxrna._internal import checks, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.unknowns import Unknowns
+
+Jac = bool | Literal["forward"] | Callable[..., PyTree] | None
+Objective = Callable[[PyTree], tuple[Array, Any]]
+ValueAndGradient = tuple[tuple[Array, Any], PyTree]
+
+
+def automatic_mode(jac: Jac) -> Callable[[Objective, PyTree], ValueAndGradient] | None:
+    """The differentiation that `jac` asks for, or None if the user gives the gradient."""
+    if jac is None or jac is False:
+        return _reverse
+    if jac is True or callable(jac):
+        return None
+    if isinstance(jac, str) and jac == "forward":
+        return _forward
+    raise ValueError(
+        f"jac must be None, 'forward', True or a function, got {jac!r}. There are no "
+        "finite differences; pass jac=lambda x: scipy.optimize.approx_fprime(x, fun)."
+    )
+
+
+def _reverse(objective: Objective, x: PyTree) -> ValueAndGradient:
+    return jax.value_and_grad(objective, has_aux=True)(x)
+
+
+def _forward(objective: Objective, x: PyTree) -> ValueAndGradient:
+    def join(real: Array, imag: Array | None) -> Array:
+        return real if imag is None else lax.complex(real, imag)
+
+    def of_parts(real: PyTree, imag: PyTree) -> tuple[Array, tuple[Array, Any]]:
+        value, aux = objective(jax.tree.map(join, real, imag))
+        return value, (value, aux)
+
+    imag = jax.tree.map(lambda z: z.imag if jnp.iscomplexobj(z) else None, x)
+    (by_real, by_imag), result = jax.jacfwd(of_parts, (0, 1), has_aux=True)(
+        jax.tree.map(jnp.real, x), imag
+    )
+    # As `jax.grad` does, it gives the conjugate of the direction of steepest ascent.
+    by_imag = jax.tree.map(jnp.negative, by_imag)
+    return result, jax.tree.map(join, by_real, by_imag)
+
+
+def objective(
+    fun: Callable[..., Any], has_aux: bool, unknowns: Unknowns, x: PyTree, *args: Any
+) -> tuple[Array, Any]:
+    """The user's value and aux at these unknowns."""
+    value, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
+    return checks.real_scalar(value), aux
+
+
+def given(
+    fun: Callable[..., Any],
+    jac: Jac,
+    has_aux: bool,
+    unknowns: Unknowns,
+    fresh: Callable[[PyTree], PyTree],
+    x: PyTree,
+    *args: Any,
+) -> ValueAndGradient:
+    """The user's own value and gradient. Each call of theirs gets `fresh(x)`."""
+    output = fun(unknowns.merge(fresh(x)), *args)
+    if callable(jac):
+        output = fresh(output), jac(unknowns.merge(fresh(x)), *args)
+    elif not isinstance(output, tuple | list) or len(output) != 2:
+        first = "(value, aux)" if has_aux else "value"
+        raise TypeError(
+            f"With jac=True, fun must return a pair ({first}, gradient), got "
+            f"{jax.tree.map(jnp.shape, output)}."
+        )
+    return checks.split_aux(output[0], has_aux), unknowns.select("The gradient", output[1])
+
+
+def value_function(
+    function: Callable[[PyTree], ValueAndGradient],
+) -> Callable[[PyTree], Array]:
+    """The value alone, for a line search. Its derivative is the function's own gradient."""
+
+    @jax.custom_jvp
+    def value(x: PyTree) -> Array:
+        return function(x)[0][0]
+
+    @value.defjvp
+    def value_jvp(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
+        (value, _), gradient = function(*primals)
+        slope = tree.inner(optax.tree.conj(gradient), *tangents)
+        return value, slope.astype(value.dtype)
+
+    return lambda x: value(x)  # optax reads the signature.

@@ -1,0 +1,174 @@
+"""Which leaves of a user's start are unknowns, and calling their code on the whole."""
+
+import contextlib
+import dataclasses
+import numbers
+import traceback
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrna._internal import checks, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop.reporting import Observer, Options
+from jaxrna.solvers.solution import Solution
+
+_ARRAYS = (Array, np.ndarray, np.generic)
+_NUMPY_PACKAGES = ("numpy", "scipy", "sklearn", "pandas")
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, _ARRAYS):
+        return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
+    return isinstance(leaf, numbers.Number)
+
+
+def _is_float_array(leaf: Any) -> bool:
+    return isinstance(leaf, _ARRAYS) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+class Unknowns:
+    """Splits a start into its unknowns and the leaves that stay as they are.
+
+    A tree with a leaf that is no number is a model, such as an Equinox or NNX module, and
+    only its floating-point arrays are unknowns. In any other tree all leaves are.
+
+    Attributes:
+        start: The unknowns as floats, in the tree of `x0` with None for the other leaves.
+    """
+
+    def __init__(self, x0: PyTree, frozen: PyTree = None) -> None:
+        self._leaves, self._structure = jax.tree.flatten(x0)
+        is_model = not all(map(_is_number, self._leaves))
+        self._free = [
+            not held and (_is_float_array(leaf) or not is_model)
+            for leaf, held in zip(self._leaves, _flags(frozen, x0), strict=True)
+        ]
+        if self._leaves and not any(self._free):
+            raise ValueError(
+                "x0 has no unknowns: each leaf is frozen, or is no floating-point array."
+            )
+        self.start = tree.as_inexact(self.select("x0", x0))
+
+    def select(self, name: str, whole: PyTree) -> PyTree:
+        """The part of a tree like `x0` that belongs to the unknowns."""
+        if getattr(whole, "shape", None) == (len(self._leaves),) and self._is_scalar_list:
+            whole = self._structure.unflatten(list(whole))  # As NumPy code returns it.
+        if all(self._free):
+            return whole
+        try:
+            parts = self._structure.flatten_up_to(whole)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must have the structure of x0. {error}") from None
+        pairs = zip(parts, self._free, strict=True)
+        return self._structure.unflatten([part if free else None for part, free in pairs])
+
+    @property
+    def _is_scalar_list(self) -> bool:
+        node = self._structure.node_data()
+        is_sequence = node is not None and node[0] in (list, tuple)
+        return is_sequence and not any(map(np.ndim, self._leaves))
+
+    def merge(self, unknowns: PyTree, *, zero_rest: bool = False) -> PyTree:
+        """A tree like `x0` that holds these unknowns."""
+        new = iter(jax.tree.leaves(unknowns))
+
+        def rest(leaf: Any) -> Any:
+            return jnp.zeros_like(leaf) if zero_rest and _is_number(leaf) else leaf
+
+        pairs = zip(self._leaves, self._free, strict=True)
+        return self._structure.unflatten([next(new) if f else rest(x) for x, f in pairs])
+
+    def complete(self, solution: Solution) -> Solution:
+        """The solution, with an `x` like `x0`."""
+        return dataclasses.replace(solution, x=self.merge(solution.x))
+
+    def showing_whole(self, options: Options) -> Options:
+        """The options, with the user's functions seeing an `x` like `x0`."""
+
+        def wrap(observer: Observer | None) -> Observer | None:
+            if observer is None:
+                return None
+            return lambda now: observer(now._replace(x=self.merge(now.x)))
+
+        return options._replace(
+            record=wrap(options.record), callback=wrap(options.callback)
+        )
+
+    @contextlib.contextmanager
+    def explaining_errors(self, advice: str) -> Iterator[None]:
+        """Adds to an error in tracing the user's function what we know of its cause.
+
+        Args:
+            advice: What to do about code that JAX cannot trace.
+        """
+        try:
+            yield
+        except Exception as error:
+            if _is_from_tracing(error):
+                _extend(error, advice)
+            elif converted := self._converted_leaves():
+                _extend(
+                    error,
+                    f"jaxrna turned {', '.join(converted)} into floats, to solve for. If "
+                    "that is an index or a mask, name it in frozen=, or pass it in args=.",
+                )
+            raise
+
+    def _converted_leaves(self) -> list[str]:
+        leaves = jax.tree.leaves_with_path(self._structure.unflatten(self._leaves))
+        return [
+            f"x0{jax.tree_util.keystr(path)}"
+            for (path, leaf), free in zip(leaves, self._free, strict=True)
+            if free and not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        ]
+
+
+def _flags(frozen: PyTree, x0: PyTree) -> list[bool]:
+    """One flag for each leaf of `x0`, from a prefix of it in which None is False."""
+    flags, structure = jax.tree.flatten(frozen, is_leaf=lambda node: node is None)
+    for flag in flags:
+        is_bool = flag is None or (np.ndim(flag) == 0 and _is_bool(flag))
+        if not is_bool or not checks.is_concrete(flag):
+            raise TypeError(
+                f"frozen must hold a plain True or False for each leaf, got {flag!r}. To "
+                "hold single entries, give them equal lower and upper bounds."
+            )
+    try:
+        parts = structure.flatten_up_to(x0)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"frozen must have the structure of x0, or be a prefix of it. {error}"
+        ) from None
+    pairs = zip(flags, parts, strict=True)
+    return [bool(flag) for flag, part in pairs for _ in jax.tree.leaves(part)]
+
+
+def _is_bool(flag: Any) -> bool:
+    return isinstance(flag, bool) or getattr(flag, "dtype", None) == bool  # noqa: E721
+
+
+def _is_from_tracing(error: BaseException) -> bool:
+    """Whether code that needs real arrays was given tracers."""
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return True
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    package = frames[-1].f_globals.get("__name__", "").partition(".")[0]
+    cause = error.__cause__
+    return (
+        package in _NUMPY_PACKAGES
+        or any(sign in str(error) for sign in ("Tracer has no", "arrays are immutable"))
+        or (isinstance(cause, jax.errors.JAXTypeError))
+    )
+
+
+def _extend(error: Exception, advice: str) -> None:
+    """Lengthens the message, and keeps the type by which a caller may catch the error."""
+    if len(error.args) == 1 and isinstance(error.args[0], str):
+        error.args = (f"{error.args[0]}\n\n{advice}",)
+    else:
+        error.add_note(advice)
