@@ -9,12 +9,12 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, stacks, staging, tree
+from jaxrna._internal import checks, sizes, stacks, staging, tree
 from jaxrna._internal.tree import PyTree, matmul
 from jaxrna.extrapolation import weights
 from jaxrna.extrapolation.history import History
 
-_MAX_DOUBLINGS = 30
+_MAX_DOUBLINGS = 30  # Of the step, in case the objective falls for ever.
 
 
 def _residuals(history: History) -> PyTree:
@@ -31,6 +31,8 @@ def _residuals(history: History) -> PyTree:
 @jax.jit
 def _path(history: History) -> weights.RidgePath:
     r = _residuals(history)
+    reason = "record fewer points, or take a stride"
+    sizes.require_at_most("len(history)", len(history), sizes.MAX_MATRIX_SIDE, reason)
     r = tree.combine((tree.reciprocal_or_one(tree.max_abs(lax.stop_gradient(r))), r))
     dtype = tree.real_dtype(r)
     if all(map(jnp.iscomplexobj, jax.tree.leaves(r))):
@@ -42,11 +44,11 @@ def _path(history: History) -> weights.RidgePath:
     vectors = jnp.linalg.eigh(lax.stop_gradient(gram))[1]
     turned = jax.vmap(stacks.weighted_sum, (1, None))(vectors, lax.stop_gradient(r))
     second = stacks.gram(turned, dtype)
-    sizes = jnp.sqrt(jnp.diagonal(second))
-    safe = tree.one_if_zero(sizes)
+    norms = jnp.sqrt(jnp.diagonal(second))
+    safe = tree.one_if_zero(norms)
     root = weights.square_root(second / safe[None] / safe[:, None])
-    root = matmul(root * sizes[None], vectors.conj().T)
-    return weights.factorise(gram, root, 16 * tree.eps(r), len(history))
+    root = matmul(root * norms[None], vectors.conj().T)
+    return weights.factorise(gram, root, weights.NOISE_ULPS * tree.eps(r), len(history))
 
 
 @jax.jit
@@ -65,14 +67,20 @@ def _point(history: History, c: Array, mixing: ArrayLike) -> PyTree:
 
 
 def rna_weights(history: History, regularization: ArrayLike | None = None) -> Array:
-    """The weights c, summing to 1, that minimise ‖Rc‖² + λ‖R‖²‖c‖².
+    r"""The weights of Regularized Nonlinear Acceleration.
+
+    $$c = \operatorname*{arg\,min}_{\mathbf 1^T c = 1}
+    \|R c\|^2 + \lambda \|R\|_2^2 \|c\|^2$$
+
+    This is Algorithm 1 of Bollapragada, Scieur and d'Aspremont, "Nonlinear Acceleration of
+    Momentum and Primal-Dual Algorithms".
 
     R holds the residuals `outputs - inputs`. If every leaf is complex then so is c, which
     suits a map that is complex-differentiable. Record any other, such as a gradient step,
     as real and imaginary parts.
 
     Args:
-        history: The recorded run.
+        history: The recorded run, of at most 10,000 points.
         regularization: λ. Default 1e-10 in float64 and 1e-7 in float32. At 0, where
             several c are best, the shortest is returned.
     """
@@ -81,7 +89,12 @@ def rna_weights(history: History, regularization: ArrayLike | None = None) -> Ar
 
 
 def cna_weights(history: History, tau: ArrayLike) -> Array:
-    """The N weights c, summing to 1, that minimise ‖Rc‖ subject to ‖c‖ ≤ (1 + τ)/√N.
+    r"""The N weights of Constrained Nonlinear Acceleration.
+
+    $$c = \operatorname*{arg\,min}_{\mathbf 1^T c = 1} \|R c\|
+    \quad \text{subject to} \quad \|c\| \le (1 + \tau) / \sqrt N$$
+
+    This is Algorithm 2 of the paper cited at `rna_weights`.
 
     Args:
         history: The recorded run.
@@ -110,10 +123,11 @@ def extrapolate(
     tau: ArrayLike | None = None,
     mixing: ArrayLike = 1.0,
 ) -> PyTree:
-    """Estimates the limit of a recorded run, with no further step.
+    r"""Estimates the limit of a recorded run, with no further step.
 
-    The estimate is `(inputs + mixing * residuals)` times the weights. Nothing checks that
-    it is better than the last output; `extrapolate_best` does.
+    The estimate is $(Y + \eta R) c$, for the inputs $Y$, the residuals $R$, the mixing
+    $\eta$ and the weights $c$. Nothing checks that it is better than the last output;
+    `extrapolate_best` does.
 
     Args:
         history: The recorded run.

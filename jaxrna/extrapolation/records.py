@@ -70,5 +70,6 @@ def solve(
     norms /= tree.one_if_zero(norms.max())
     gram = records.cosines * jnp.outer(norms, norms)
     root = weights.square_root(records.cosines) * norms[None]
-    path = weights.factorise(gram, root, 16 * tree.eps(gram), used.sum(dtype=jnp.int32))
+    noise = weights.NOISE_ULPS * tree.eps(gram)
+    path = weights.factorise(gram, root, noise, used.sum(dtype=jnp.int32))
     return weights.choose(path, regularization, tau, tree.eps(records.point_rows))

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxrna._internal import tree
 from jaxrna._internal.tree import matmul
 
+NOISE_ULPS = 16  # A singular value of R this far below the largest is rounding error.
 _BISECTIONS = 48  # Of log λ, which gives λ to about twelve digits.
 
 

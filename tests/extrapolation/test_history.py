@@ -44,3 +44,8 @@ def test_iterates_may_be_listed_or_stacked():
         assert history.inputs.dtype == "float32"
         assert_allclose(history.inputs, stacked[:-1])
         assert_allclose(history.outputs, stacked[1:])
+
+
+def test_a_history_too_long_to_factor_is_refused():
+    with pytest.raises(ValueError, match=r"len\(history\) must be at most 10,000"):
+        jaxrna.extrapolate(jaxrna.History.from_iterates(np.ones(10**6)))

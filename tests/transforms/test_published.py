@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxrna
 from benchmarks import training
 from benchmarks.problems import objectives
+from jaxrna.transforms import adaptive_nesterov as nesterov_module
 from tests.helpers import spd, train
 
 A = spd(np.linspace(0.05, 1, 12))
@@ -85,16 +86,30 @@ def test_adaptive_nesterov_on_madelon(x64):
     ).success
 
 
-@pytest.mark.parametrize("memory_size", [2, 3, 10])
-def test_adaptive_nesterov_keeps_the_worst_case_rate(memory_size, x64):
+def gaps_over_nesterovs_bound(memory_size):
     d = np.logspace(-3, 0, 50)
     options = {"memory_size": memory_size, "regularization": 1e-10}
     _, state, path = nesterov(lambda x: d @ x**2 / 2, d**-0.5, 1.0, 1e-3, 1500, **options)
-    rate = (1 - 1e-3**0.5) ** np.arange(1, 1501)
-    # Nesterov's bound, with the factor of κ that a guard on gradients must give up.
-    assert (np.asarray(path) ** 2 @ d / 2 <= 1e3 * 50 * rate).all()
-    if memory_size == 2:  # Where the published test alone loses the rate.
-        assert not state.extrapolating
+    bound = 50 * (1 - 1e-3**0.5) ** np.arange(1, 1501)
+    return np.asarray(path) ** 2 @ d / 2 / bound, state
+
+
+@pytest.mark.parametrize("memory_size", [3, 10])
+def test_adaptive_nesterov_obeys_nesterovs_bound(memory_size, x64):
+    ratios, state = gaps_over_nesterovs_bound(memory_size)
+    assert ratios.max() < 1
+    assert state.extrapolating
+
+
+def test_the_published_test_loses_the_rate_and_the_guard_keeps_it(x64, monkeypatch):
+    ratios, state = gaps_over_nesterovs_bound(2)
+    assert not state.extrapolating
+    # A guard on gradients gives up a factor of at most κ in values, and only for a while.
+    assert ratios.max() < 400
+    assert ratios[-500:].max() < 1
+
+    monkeypatch.setattr(nesterov_module, "_ENVELOPE_FACTOR", np.inf)
+    assert gaps_over_nesterovs_bound(2)[0][-1] > 1e10
 
 
 def test_adaptive_nesterov_passes_keywords_to_the_objective():
