@@ -86,6 +86,17 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Returns a setting that changes the state's structure, and so cannot be traced."""
+    if not is_concrete(value):
+        raise TypeError(
+            f"{name} changes what the state holds, so it must be True or False, not a "
+            f"tracer. Pass static_args={name!r} to optax.inject_hyperparams, or "
+            f"static=({name!r},) to jaxrna.sweep."
+        )
+    return bool(value)
+
+
 def memory_size(value: Any) -> int:
     """Returns a valid `memory_size`."""
     if count("memory_size", value) > MAX_MEMORY_SIZE:

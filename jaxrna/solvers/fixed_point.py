@@ -17,8 +17,7 @@ from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Iterate, Solution
 from jaxrna.solvers.unknowns import Unknowns
-from jaxrna.transforms import constraints
-from jaxrna.transforms.anderson import anderson
+from jaxrna.transforms import anderson, constraints
 from jaxrna.transforms.constraints import Constraints
 
 _Map = Callable[[PyTree], tuple[PyTree, Any]]
@@ -57,7 +56,8 @@ def fixed_point(
             `minimize`.
         args: More arguments for `fun`. New values compile nothing.
         method: An optax optimizer that needs no objective. The default is
-            `anderson(attracting=True)`, and `optax.sgd(1.0)` is plain iteration.
+            `anderson(attracting=True)`, with a memory that suits the size of the problem.
+            `optax.sgd(1.0)` is plain iteration.
         bounds: As for `minimize`. The start, each trial and the output of `fun` are
             clipped to them.
         frozen: A pytree of booleans, or a prefix of one, for the leaves to leave alone.
@@ -133,7 +133,7 @@ def _problem(
     x0, box = data
     problem = Problem(
         start=x0,
-        method=anderson() if method is None else method,
+        method=anderson.for_problem(x0) if method is None else method,
         evaluate=functools.partial(_evaluate, function, box),
         success=accuracy.for_map(limits),
     )

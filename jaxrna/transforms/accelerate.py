@@ -33,12 +33,18 @@ def accelerate(
     *,
     regularization: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Speeds up any optimizer on deterministic, full-batch gradients.
+    r"""Speeds up any optimizer on deterministic, full-batch gradients.
 
     It combines recent points into the one with the smallest predicted gradient, and lets
-    `inner` step from there with that gradient. It does so only downhill, and the next
-    update undoes a trial that seems to have raised the objective, so `params` may be a
-    trial; `eval_params` gives the last accepted point. It needs no `value=`.
+    `inner` step from there with that gradient. With the recent changes of $x$ and of its
+    gradient $g$ as the columns of $S$ and $D$, scaled so that those of $D$ have norm 1,
+
+    $$\theta = \arg\min_\theta \|g - D\theta\|^2 + \lambda \|\theta\|^2, \qquad
+    x^+ = x - S\theta + \mathrm{inner}(g - D\theta).$$
+
+    It combines only downhill, and the next update reverses a trial that seems to have
+    raised the objective. So `params` may be a trial, and `eval_params` gives the last
+    accepted point. It needs no `value=`.
 
     On minibatch gradients it backs off and is about as good as `inner`; use `offline_rna`
     there. Decoupled weight decay inside it, as in `optax.adamw`, does not work: the decay
@@ -50,7 +56,11 @@ def accelerate(
         inner: Any optax optimizer. It gets all extra arguments; for a line search, `value`
             and `grad` are evaluated again at the combined point.
         memory_size: Pairs to keep, from 1 to 1024. Each costs two copies of the params.
-        regularization: Least ridge on the weights of the normalised pairs. Default 1e-5.
+        regularization: The least $\lambda$. Default 1e-5.
+
+    References:
+        Bollapragada, Scieur and d'Aspremont, "Nonlinear Acceleration of Momentum and
+        Primal-Dual Algorithms", equation 48.
 
     Examples:
         >>> loss = lambda x: jnp.sum(jnp.array([0.01, 1.0]) * (x - 1) ** 2)
@@ -85,7 +95,7 @@ def accelerate(
             # By the trapezoid rule.
             rise=slopes[window.head] * trial.step_unit - trial.curvature / 2,
             # Noisy gradients grow half the time, which all but ends extrapolation.
-            doubtful=trial.residual_norm > window.residual_norm,
+            stagnating=trial.residual_norm > window.residual_norm,
         )
         # Uphill, the nearest zero of the gradient is a saddle.
         downhill = jnp.sum(theta * slopes * window.point_scales) > 0

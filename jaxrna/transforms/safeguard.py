@@ -11,11 +11,13 @@ from jaxrna._internal.tree import PyTree
 from jaxrna.transforms import secants
 from jaxrna.transforms.secants import SecantWindow, Trial
 
-_REGULARIZATION = 1e-5
-_MAX_REGULARIZATION = 100.0
-_RECENT_POINTS = 10
-_SLIGHT = 0.1
-_GROWTH = 100.0
+_REGULARIZATION = 1e-5  # Low enough to cost few steps, and high enough for float32.
+_MAX_REGULARIZATION = 100.0  # By here the correction is as good as switched off.
+_RECENT_POINTS = 10  # How many accepted points a trial is compared with.
+_MIN_CORRECTION = 0.1  # As a share of the last step. A smaller one is not worth reversing.
+_MAX_STEP_GROWTH = 100.0  # Reversing a longer step would lose the digits of its origin.
+_MAX_SHORT_WINDOW = 10  # Up to this size, a restart keeps two pairs.
+_SHARE_KEPT = 0.4  # Of a longer window's pairs.
 
 
 class Safeguard(NamedTuple):
@@ -57,9 +59,9 @@ def review(
     setting: ArrayLike | None,
     *,
     rise: Array,
-    slack: ArrayLike = 0.0,
-    wild: ArrayLike = False,
-    doubtful: ArrayLike = False,
+    rounding_error: ArrayLike = 0.0,
+    overshot: ArrayLike = False,
+    stagnating: ArrayLike = False,
 ) -> tuple[Safeguard, SecantWindow, Array]:
     """Accepts or rejects the trial, and returns the weights θ for the next one.
 
@@ -72,25 +74,28 @@ def review(
         trial: The new point.
         setting: The user's regularization.
         rise: How much higher the trial is than the last accepted point.
-        slack: How much of that may be rounding.
-        wild: Whether to reject an extrapolation however low it ends.
-        doubtful: Whether to grow more cautious even if the trial is accepted.
+        rounding_error: How much of that may be rounding.
+        overshot: Whether to reject an extrapolation however low it ends.
+        stagnating: Whether to grow more cautious even if the trial is accepted.
     """
-    harmful = guard.extrapolated & ((rise > guard.excesses.max() / 2 + slack) | wild)
+    too_high = rise > guard.excesses.max() / 2 + rounding_error
+    harmful = guard.extrapolated & (too_high | overshot)
     accept = jnp.isfinite(trial.residual_norm) & ~harmful
     excesses = remember(guard.excesses, rise, accept & window.started)
 
-    ridge, informed = guard.regularization, window.valid.any()
+    ridge, has_pairs = guard.regularization, window.valid.any()
     raised = jnp.clip(10 * ridge, _REGULARIZATION, _MAX_REGULARIZATION)
-    ridge = jnp.where(informed, ridge / 2, ridge)
-    ridge = jnp.where(~accept | (informed & doubtful), raised, ridge)
+    ridge = jnp.where(has_pairs, ridge / 2, ridge)
+    ridge = jnp.where(~accept | (has_pairs & stagnating), raised, ridge)
     floor = _REGULARIZATION if setting is None else setting
     ridge = jnp.maximum(ridge, tree.as_real(floor, ridge.dtype))
 
     # Restarting a full window beats sliding it, by three times on elliptic problems.
     # More pairs than dimensions could only contradict each other.
-    most = min(len(window.valid), tree.dimension(window.point))
-    room = jnp.where(accept, jnp.where(window.valid.all(), min(2, most), most), 0)
+    size = len(window.valid)
+    most = min(size, tree.dimension(window.point))
+    kept = 2 if size <= _MAX_SHORT_WINDOW else int(_SHARE_KEPT * size)
+    room = jnp.where(accept, jnp.where(window.valid.all(), min(kept, most), most), 0)
     window = secants.keep_newest(secants.advance(window, trial, accept), room)
     theta = secants.solve(window, ridge)
     lengths = theta * window.lengths
@@ -98,10 +103,9 @@ def review(
         Safeguard(
             excesses=excesses,
             regularization=ridge,
-            # A slight correction counts as none, so caution wastes no step on undoing.
-            extrapolated=abs(lengths).sum() > _SLIGHT * trial.step_norm,
+            extrapolated=abs(lengths).sum() > _MIN_CORRECTION * trial.step_norm,
             num_failures=jnp.where(accept, 0, guard.num_failures + 1),
         ),
         window,
-        theta * secants.shortening(window, lengths, _GROWTH),
+        theta * secants.shortening(window, lengths, _MAX_STEP_GROWTH),
     )

@@ -1,0 +1,95 @@
+"""Keeping Anderson's method to the fixed point that plain iteration would reach.
+
+The secant step aims at the nearest fixed point, even one that repels. It then points
+against the plain step, and is refused. If plain steps turn out to lead to no fixed point,
+the rule is abandoned, and the method starts again from the best point without it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxrna._internal import tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.transforms.secants import SecantWindow
+
+# After this many refusals in a row, of steps this nearly opposite to the plain one, the
+# way out is clear. Reversing the secant step then doubles the distance from the repeller.
+_REFUSALS_BEFORE_REVERSING = 4
+_OPPOSITE_COSINE = -0.9
+_MAX_REFUSALS = 200  # Plain iteration may circle for ever, and never diverge.
+# Divergence is a residual this far above the first, in a run that has been as far below.
+# In any other run the start may lie very near a repeller, so it must grow by most digits.
+_DIVERGENCE = 100.0
+
+
+class Attraction(NamedTuple):
+    """The record of refused steps."""
+
+    best_point: PyTree
+    least_norm: Array  # These two are of the residual, and infinite before the first.
+    first_norm: Array
+    num_refusals: Array
+    num_in_a_row: Array
+    abandoned: Array
+
+
+def start(params: PyTree) -> Attraction:
+    """A clean record."""
+    dtype = tree.real_dtype(params)
+    return Attraction(
+        best_point=tree.zeros(params),
+        least_norm=jnp.full((), jnp.inf, dtype),
+        first_norm=jnp.full((), jnp.inf, dtype),
+        num_refusals=jnp.zeros((), jnp.int32),
+        num_in_a_row=jnp.zeros((), jnp.int32),
+        abandoned=jnp.zeros((), bool),
+    )
+
+
+def review(
+    record: Attraction,
+    window: SecantWindow,
+    step: PyTree,
+    mixing: Array,
+    left_domain: Array,
+) -> tuple[Attraction, Array, Array]:
+    """Judges a secant step from the window's point.
+
+    Args:
+        record: The record so far.
+        window: It holds the last accepted point and its residual.
+        step: The step on offer.
+        mixing: The plain step is minus this times the residual.
+        left_domain: Whether a plain step has just given a NaN.
+
+    Returns:
+        The new record; whether the step is refused; and whether to add its reverse to the
+        plain step that replaces it.
+    """
+    norm, eps = window.residual_norm, float(jnp.finfo(mixing.dtype).eps)
+    factor = tree.reciprocal_or_one(norm)
+    plain = tree.combine((-jnp.sign(mixing) * factor, window.residual))
+    scaled = tree.combine((factor, step))
+    along, square = tree.inners((scaled, plain), (scaled, scaled))
+    refused = (along < 0) & ~record.abandoned
+    in_a_row = jnp.where(refused, record.num_in_a_row + 1, 0)
+    opposite = along < _OPPOSITE_COSINE * jnp.sqrt(square)
+
+    first = jnp.where(jnp.isfinite(record.first_norm), record.first_norm, norm)
+    limit = jnp.where(_DIVERGENCE * record.least_norm < first, _DIVERGENCE, eps**-0.75)
+    num_refusals = record.num_refusals + refused.astype(jnp.int32)
+    hopeless = (norm / limit > first) | left_domain | (num_refusals > _MAX_REFUSALS)
+    record = Attraction(
+        best_point=optax.tree.where(
+            norm < record.least_norm, window.point, record.best_point
+        ),
+        least_norm=jnp.minimum(record.least_norm, norm),
+        first_norm=first,
+        num_refusals=num_refusals,
+        num_in_a_row=in_a_row,
+        abandoned=record.abandoned | (hopeless & (num_refusals > 0)),
+    )
+    return record, refused, opposite & (in_a_row > _REFUSALS_BEFORE_REVERSING)
