@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from jaxrna._internal import checks, sizes, staging
+from jaxrna._internal import checks, programs, sizes, staging
 from jaxrna._internal.tree import PyTree
 from jaxrna.sweeps import axis
 from jaxrna.sweeps.results import Sweep
@@ -36,7 +36,8 @@ def sweep(
 
     The points are dealt out to the devices, which do not wait for each other within a
     batch. After `jax.distributed.initialize`, make the same call in every process; each
-    gets all the results. A second call with the same `fn` compiles nothing.
+    gets all the results. Each call traces `fn` as it is now, with what it closes over,
+    and compiles only if the computation differs from an earlier one.
 
     Inside `jax.set_mesh` or `jax.shard_map`, that mesh has the devices. Then `args` stay
     sharded as they are, and the points are not dealt out.
@@ -87,14 +88,18 @@ def sweep(
     width = _batch_width(size, batch_size, 1 if mesh is None else mesh.size, progress)
     if mesh is None:
         traced = {name: jax.tree.map(_unsharded, stack) for name, stack in traced.items()}
-    shared = _replicated(staging.hold((args, list(traced.values()))), mesh)
+    # JAX would sort the keys of a dict, but their order numbers the points.
+    data = _replicated(staging.hold((args, list(traced.items()))), mesh)
 
     parts = []
     with tqdm(total=size * num_settings, disable=not progress, unit="point") as bar:
         for number in range(num_settings):
-            call = staging.hold((fn, tuple(traced), axis.point(fixed, number)))
+            bound = functools.partial(fn, **axis.point(fixed, number))
+            run_batch = _prepared(
+                functools.partial(_run_batch, bound, width, mesh), data, mesh
+            )
             for first in range(0, size, width):
-                parts.append(_run_batch(call, shared, np.int32(first), width, mesh))
+                parts.append(run_batch((np.int32(first),)))
                 if progress:
                     jax.block_until_ready(parts[-1])
                     bar.update(min(width, size - first))
@@ -157,23 +162,38 @@ def _replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _run_batch(
-    call: PyTree, shared: PyTree, first: Array, width: int, mesh: Mesh | None
-) -> PyTree:
-    def run_point(index: Array, call: PyTree, shared: PyTree) -> PyTree:
-        (fn, names, fixed), (args, axes) = staging.release((call, shared))
-        point = axis.point(dict(zip(names, axes, strict=True)), index)
-        return fn(*args, **fixed, **{name: value for name, (value,) in point.items()})
+def _prepared(
+    run_batch: Callable[..., PyTree], data: PyTree, mesh: Mesh | None
+) -> Callable[[tuple[Any]], PyTree]:
+    """Traces a batch once. Returns a cheap call on (the number of its first point,)."""
+    arrays, structure = jax.tree.flatten(data)
+    like = (np.int32(0),)
+    program = programs.trace(
+        lambda arrays, first: run_batch(structure.unflatten(arrays), first), arrays, *like
+    )
+    return staging.prepared(_call, like, program=_replicated(program, mesh))
 
-    run = jax.vmap(run_point, (0, None, None))
-    indices = first + jnp.arange(width, dtype=jnp.int32)  # Padding wraps around the grid.
+
+def _call(first: Array, *, program: programs.Program) -> PyTree:
+    return program(first)
+
+
+def _run_batch(
+    fn: Callable[..., PyTree], width: int, mesh: Mesh | None, data: PyTree, first: Array
+) -> PyTree:
+    def run_point(number: Array, data: PyTree) -> PyTree:
+        args, axes = staging.release(data)
+        point = axis.point(dict(axes), number)
+        return fn(*args, **{name: value for name, (value,) in point.items()})
+
+    run = jax.vmap(run_point, (0, None))
+    numbers = first + jnp.arange(width, dtype=jnp.int32)  # Padding wraps around the grid.
     if mesh is None or mesh.size == 1:
-        return run(indices, call, shared)
+        return run(numbers, data)
     each, every = PartitionSpec(_AXIS), PartitionSpec()
     results = jax.shard_map(
-        run, mesh=mesh, in_specs=(each, every, every), out_specs=each, check_vma=False
-    )(indices, call, shared)
+        run, mesh=mesh, in_specs=(each, every), out_specs=each, check_vma=False
+    )(numbers, data)
     return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, every))
 
 

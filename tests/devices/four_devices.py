@@ -111,3 +111,11 @@ def test_a_sweep_inside_a_sweep():
         return jaxrna.sweep(lambda b: a * b, {"b": [1, 10]}).results
 
     assert jaxrna.sweep(inner, {"a": [1, 2]}).results.tolist() == [[1, 10], [2, 20]]
+
+
+def test_a_sweep_may_close_over_an_array_on_one_device():
+    scale = jax.device_put(np.float32([3, 5]), jax.devices()[2])
+    assert jaxrna.sweep(lambda a: a * scale.sum(), {"a": [1, 2]}).results.tolist() == [
+        8,
+        16,
+    ]

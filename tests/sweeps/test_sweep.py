@@ -1,6 +1,9 @@
 """`sweep` on one device. tests/devices covers several."""
 
+import gc
 import itertools
+import types
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -166,3 +169,65 @@ def test_traced_values_agree_with_concrete_ones():
 
     assert jax.jit(swept)(2.0).tolist() == swept(2.0).tolist() == [[10, 15], [20, 25]]
     assert jax.grad(lambda tens: swept(tens).sum())(2.0) == 20
+
+
+class Model:
+    target = 1.0
+
+    def fit(self, rate):
+        return jaxrna.fixed_point(lambda x: x + rate * (self.target - x), 0.0).x
+
+
+def test_it_runs_the_function_as_it_is_now():
+    model, held, box = Model(), np.ones(1), types.SimpleNamespace(shift=0.0)
+
+    def shifted(box, rate):
+        return rate * scale * held[0] + box.shift
+
+    for scale, held[0], box.shift, model.target in (
+        (1, 1, 0, 1.0),
+        (2, 3, 4, jnp.array(5.0)),
+    ):
+        runs = jaxrna.sweep(shifted, {"rate": [1.0]}, args=(box,))
+        assert runs.results[0] == scale * held[0] + box.shift
+        assert_allclose(
+            jaxrna.sweep(model.fit, {"rate": [0.5]}).results, model.target, 1e-4
+        )
+
+
+def test_new_lambdas_over_new_arrays_compile_once_and_are_freed():
+    def fit(value):
+        target, weights = jnp.full(3, value), np.full(3, value, "float32")
+
+        def run(ridge):
+            def loss(x):
+                return jnp.sum(
+                    weights * jax.nn.softplus(x - target)
+                    + (x - target) ** 2
+                    - weights * x / 2
+                )
+
+            return jaxrna.minimize(
+                loss, jnp.zeros(3), method=jaxrna.rna(5, regularization=ridge)
+            ).x
+
+        runs = jaxrna.sweep(run, {"ridge": [1e-6, 1e-4]})
+        return np.asarray(runs.results), [weakref.ref(target), weakref.ref(weights)]
+
+    references = fit(1.0)[1]
+    with compilations() as messages:
+        found, more = fit(2.0)
+    assert not messages
+    assert_allclose(found, 2, rtol=1e-3)
+    gc.collect()
+    assert [reference() for reference in references + more] == [None] * 4
+
+
+def test_derivatives_of_a_sweep_of_solves():
+    def total(shift):
+        def solve(rate):
+            return jaxrna.fixed_point(lambda x: rate * x + shift, 0.0).x
+
+        return jaxrna.sweep(solve, {"rate": [0.5, 0.75]}, batch_size=1).results.sum()
+
+    assert_allclose([jax.grad(total)(1.0), jax.grad(jax.jit(total))(1.0)], 6, rtol=1e-4)
