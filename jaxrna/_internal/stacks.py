@@ -65,6 +65,11 @@ def set_row(stack: PyTree, index: ArrayLike, row: PyTree) -> PyTree:
     )
 
 
+def append(stack: PyTree, row: PyTree) -> PyTree:
+    """The stack with one more row."""
+    return jax.tree.map(lambda rows, new: jnp.concatenate([rows, new[None]]), stack, row)
+
+
 def _contract(a: Array, b: Array, ndim: int) -> Array:
     """Sums conj(a) * b over the last `ndim` axes of both."""
     a = tree.widen(a)
@@ -93,6 +98,15 @@ def row_inners(stack: PyTree, v: PyTree, rows: int) -> Array:
     """The real inner product of `v` with each row of a stack."""
     parts = _map_stacks(_row_inners, stack, v)
     return tree.gathered(parts, tree.real_dtype(stack), (rows,)).sum(0)
+
+
+def cross_inners(
+    a: PyTree, b: PyTree, function: Callable[[PyTree], PyTree], shape: tuple[int, int]
+) -> Array:
+    """The real inner product of each row of `a` with `function` of each row of `b`."""
+    images = jax.vmap(function, axis_size=shape[1])(b)
+    parts = jax.tree.map(lambda a, b: _contract(a, b, a.ndim - 1).real, a, images)
+    return tree.gathered(parts, tree.real_dtype(a), shape).sum(0)
 
 
 def gram(stack: PyTree, dtype: DTypeLike) -> Array:

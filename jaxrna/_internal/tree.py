@@ -72,6 +72,12 @@ def widen(leaf: ArrayLike) -> Array:
     return leaf.astype("float32") if leaf.dtype.itemsize < 4 else leaf
 
 
+def squared_modulus(leaf: Array) -> Array:
+    """|leaf|², in float32 or better."""
+    leaf = widen(leaf)
+    return (leaf.conj() * leaf).real
+
+
 def zeros(tree: PyTree, rows: int | None = None) -> PyTree:
     """Zeros sharded like `tree`, or a stack of `rows` of them."""
     # A product takes its operand's sharding under jit; a constant would be replicated.

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import optax
 from jax import Array
 from jax.tree_util import Partial
@@ -195,8 +196,8 @@ def _problem(
     precondition: Linear | None = None,
 ) -> Problem:
     x0, penalty = data
-    method = nesting.wrap(rna.rna() if method is None else method)
-    is_native = False
+    method = nesting.wrap(rna.for_problem(x0) if method is None else method)
+    is_native = rna.takes_constraints(jax.eval_shape(method.init, x0))
     value_fn = gradients.value_function(functools.partial(_checked, function))
 
     def extra_args(_: PyTree, found: Evaluation, __: Array) -> dict[str, Any]:

@@ -2,25 +2,34 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, stacks, tree
+from jaxrna._internal import checks, operators, stacks, tree
+from jaxrna._internal.operators import Operator
 from jaxrna._internal.tree import PyTree, matmul
-from jaxrna.transforms import safeguard, secants
+from jaxrna.transforms import clipping, constraints, directions, safeguard, scaling, secants
+from jaxrna.transforms.constraints import Constraints
+from jaxrna.transforms.directions import Model
+from jaxrna.transforms.metric import Metric
+from jaxrna.transforms.scaling import Scale
 from jaxrna.transforms.secants import SecantWindow, Trial
+from jaxrna.transforms.trials import Line
 
 _REGULARIZATION = 1e-6
-_STALENESS_PENALTY = 0.02  # A pair's λ grows by this times its asymmetry squared.
-_MAX_ASYMMETRY = 0.3  # Beyond this no quadratic fits the window.
-_STIFF = 100.0  # The ratio of the long Barzilai-Borwein step to the short one.
-_LONG_STEP_SHARE = 0.1
-_ARMIJO = 1e-4
-_RECENT_VALUES = 20
-_GROWTH = 10.0
+_RECENT_VALUES = 20  # A trial must end below the highest of this many accepted values.
+_RECENT_VALUES_RESCALED = 5  # Better scaled steps need less room to rise.
+_MAX_STEP_GROWTH = 10.0  # Over the longest step so far. See `secants.shortening`.
+_GROWTH_WITHOUT_CURVATURE = 2.0  # Of the step size, while no pair gives one.
+_GROWTH_BELOW_ROUNDING = 1e3  # The same, while no step has moved the point at all.
+_EXTENSION = (
+    3.0  # A step along which the objective is concave is repeated this much longer.
+)
+_REMEASURE_EVERY = 8  # Steps between changes of the scale, each of which costs m² products.
+_MAX_SMALL_HISTORY = 2048  # Up to this many numbers in S, those are cheaper than a branch.
 
 
 class RNAState(NamedTuple):
@@ -39,34 +48,69 @@ class RNAState(NamedTuple):
         return self.window.point, self.window.started
 
 
-class _Step(NamedTuple):
-    """The step -(S α + D β + h r)."""
+class RescaledRNAState(NamedTuple):
+    """State of `rna(rescale=True)`."""
 
-    alpha: Array
-    beta: Array
-    h: Array
+    base: RNAState  # Its inner products of gradients are weighted by `weights`.
+    scale: Scale
+    weights: PyTree  # The scale as of the last change.
+    corrections: Array  # For each pair: see `Line.correction`.
+    phase: Array  # Steps since the last change of `weights`.
+
+    def estimate(self) -> tuple[PyTree, Array]:
+        """The last accepted point, and whether there is one."""
+        return self.base.estimate()
 
 
 def rna(
-    memory_size: int = 10, *, regularization: ArrayLike | None = None
+    memory_size: int = 10,
+    *,
+    regularization: ArrayLike | None = None,
+    rescale: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """Minimises a smooth function from its full-batch gradients, with no tuning.
+    r"""Minimises a smooth function from its full-batch gradients, with no tuning.
 
     Use it where you would use L-BFGS. It moves to the combination of recent points with
-    the smallest predicted gradient, then takes a gradient step. Where no quadratic fits
-    those points it takes the L-BFGS step from the same memory.
+    the smallest predicted gradient, then takes a gradient step. With the recent steps and
+    changes of the gradient $g$ as the columns of $S$ and $D$,
 
-    There is no inner line search: a bad trial is undone by the next update, so `params`
-    may be a trial, and `eval_params` gives the last accepted point. Pass `value=` to
-    `update` if you can. Without it, changes in value are estimated from the gradients.
+    $$
+    \theta = \arg\min_\theta \|g - D\theta\|_M^2
+        + \sum_j \lambda_j \|d_j\|_M^2 \theta_j^2, \qquad
+    x^+ = x - S\theta - h M (g - D\theta),
+    $$
 
-    It does not suit minibatch gradients; see `offline_rna`. Put it last in a chain,
-    since rescaling its updates spoils the undoing, and do not wrap it in
-    `optax.apply_if_finite`, which hides the NaN trial that it would have undone.
+    where $h$ is a Barzilai-Borwein step size, and $M$ is the identity, the learned scale
+    or the preconditioner. This is online RNA (Bollapragada, Scieur and d'Aspremont,
+    "Nonlinear Acceleration of Momentum and Primal-Dual Algorithms", equation 48), written
+    in differences. Where no quadratic fits the points, it takes the L-BFGS step from the
+    same memory.
+
+    There is no inner line search: a bad trial is reversed by the next update, so `params`
+    may be a trial, and `eval_params` gives the last accepted point. Put it last in a
+    chain, since the reversal fails if that update is then clipped or scaled. Do not wrap it
+    in `optax.apply_if_finite`, which hides the NaN trial that it would have reversed. It
+    does not suit minibatch gradients; see `offline_rna`.
+
+    `update` takes these extra arguments. Give the last three at every update or at none.
+
+    - `value`: the objective. Pass it if you can; without it, changes in value are
+      estimated from the gradients.
+    - `bounds`: as for `minimize`. `params + updates` stays within them, at most a rounding
+      error from a bound that it meets, and `eval_params` is exactly on that bound. From a
+      start outside, the first update goes to the nearest point inside.
+    - `l1`: adds `sum(l1 * |x|)` to the objective, with exact zeros. The gradient and
+      `value` are still those of the smooth part.
+    - `preconditioner`: a matrix or a linear function that approximates the inverse Hessian,
+      and is positive definite. It takes the place of the learned scale. It is applied twice
+      a step, and with `bounds` or `l1` once more for each pair.
 
     Args:
         memory_size: Pairs to keep, from 1 to 1024. Each costs two copies of the params.
         regularization: Ridge on the weights of the normalised pairs. Default 1e-6.
+        rescale: Whether to learn a scale for each unknown, and to learn more from the
+            values along each step. It saves evaluations on most problems, and costs two
+            more copies of the params. `minimize` does this by default.
 
     Examples:
         >>> loss = lambda x: jnp.sum(jnp.cosh(x - jnp.arange(3.0)))
@@ -83,16 +127,26 @@ def rna(
     checks.require_nonnegative(regularization=regularization)
     ridge = _REGULARIZATION if regularization is None else regularization
 
-    def init(params: PyTree) -> RNAState:
+    def init(params: PyTree) -> RNAState | RescaledRNAState:
         dtype = tree.real_dtype(params)
-        return RNAState(
+        recent = _RECENT_VALUES_RESCALED if rescale else _RECENT_VALUES
+        base = RNAState(
             window=secants.empty(params, size),
             curvatures=jnp.zeros((size, size), dtype),
             slopes=jnp.zeros(size, dtype),
             step_products=jnp.zeros(size, dtype),
             step_size=jnp.zeros((), dtype),
             objective=jnp.zeros((), dtype),
-            excesses=jnp.zeros(_RECENT_VALUES, dtype),
+            excesses=jnp.zeros(recent, dtype),
+        )
+        if not rescale:
+            return base
+        return RescaledRNAState(
+            base=base,
+            scale=scaling.start(params),
+            weights=scaling.start(params).diagonal,
+            corrections=jnp.ones(size, dtype),
+            phase=jnp.zeros((), jnp.int32),
         )
 
     def update(
@@ -101,133 +155,305 @@ def rna(
         params: PyTree = None,
         *,
         value: ArrayLike | None = None,
+        bounds: Any = None,
+        l1: PyTree = None,
+        preconditioner: Operator | None = None,
         **extra_args: Any,
-    ) -> tuple[PyTree, RNAState]:
+    ) -> tuple[PyTree, RNAState | RescaledRNAState]:
         del extra_args
         checks.has_params(params)
-        state, accept, shrink = _review(state, params, updates, value)
-        step = _propose(state, tree.as_real(ridge, state.objective.dtype))
-        window = state.window
-
-        products = -(
-            matmul(step.alpha, state.curvatures)
-            + matmul(window.gram, step.beta)
-            + step.h * window.projections
-        )
-        products = jnp.where(accept, products, shrink * state.step_products)
-        alpha, beta, h = (jnp.where(accept, part, 0) for part in step)
-        updates = tree.combine(
-            (-h, window.residual),
-            (-1, window.point_sum(alpha)),
-            (-1, window.residual_sum(beta)),
-            (
-                jnp.where(window.started, 1 - shrink, 0),
-                tree.combine((1, window.point), (-1, params)),
-            ),
-        )
-        return updates, state._replace(step_products=products)
+        params = tree.as_inexact(params)
+        limits = constraints.parse(params, bounds, l1)
+        lam = tree.as_real(ridge, tree.real_dtype(params))
+        if not rescale and limits is None and preconditioner is None:
+            return _euclidean_update(state, params, updates, value, lam)
+        metric = Metric()
+        if preconditioner is not None:
+            metric = Metric(None, operators.as_square(preconditioner, "preconditioner"))
+        return _metric_update(state, params, updates, value, lam, metric, limits)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _review(
-    state: RNAState, params: PyTree, grads: PyTree, value: ArrayLike | None
-) -> tuple[RNAState, Array, Array]:
-    """Accepts or rejects the trial. Returns also the share of it to try if rejected."""
+def for_problem(x0: PyTree) -> optax.GradientTransformationExtraArgs:
+    """The default method of `minimize` for these unknowns."""
+    unknowns = tree.dimension(x0)
+    return rna(20 if 6 < unknowns <= 100_000 else 10, rescale=True)
+
+
+def takes_constraints(state: optax.OptState) -> bool:
+    """Whether this is the state of an optimizer that holds `rna`, which takes them."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, RNAState))
+    return any(isinstance(node, RNAState) for node in nodes)
+
+
+class _Outcome(NamedTuple):
+    """What became of a trial."""
+
+    accept: Array
+    shrink: Array  # The share of a rejected step to try next.
+    new: Array  # Marks the row of its pair, if that was kept.
+
+
+def _euclidean_update(
+    state: RNAState, params: PyTree, grads: PyTree, value: ArrayLike | None, ridge: Array
+) -> tuple[PyTree, RNAState]:
+    """With M = I, the step's length and its products with D need no pass over the data."""
     window, trial = secants.observe(state.window, params, grads)
     slopes = stacks.row_inners(window.point_rows, trial.residual, len(window.valid))
-    slope = slopes[window.head] * trial.step_unit - trial.curvature  # At the step's start.
+    slope = slopes[window.head] * trial.step_unit - trial.curvature
+    line, objective = _line(state, trial, slope, value)
+    state, outcome = _review(state._replace(window=window), trial, line, objective, slopes)
 
-    rise = slope + trial.curvature / 2  # The trapezoid rule: exact on a quadratic.
-    objective, shortest = state.objective, 0.1
-    if value is not None:
-        objective = tree.as_real(value, rise.dtype)
-        measured = objective - state.objective
-        shortest = jnp.where(
-            abs(measured - rise) < 0.01 * rise, 0, jnp.full_like(rise, 0.1)
+    window, model = state.window, _model(state)
+    step = directions.choose(
+        model,
+        ridge,
+        step_size=state.step_size,
+        newest_length=window.lengths[model.newest],
+        residual_norm=window.residual_norm,
+    )
+    lengths = jnp.append(step.alpha * window.lengths, step.h * window.residual_norm)
+    factor = secants.shortening(window, lengths, _MAX_STEP_GROWTH)
+    factor = jnp.where(outcome.accept, jnp.where(window.reach > 0, factor, 1), 0)
+    alpha, beta, h = (tree.finite_or_zero(factor * part) for part in step)
+
+    products = -(
+        matmul(alpha, state.curvatures) + matmul(window.gram, beta) + h * window.projections
+    )
+    products = jnp.where(outcome.accept, products, outcome.shrink * state.step_products)
+    updates = tree.combine(
+        (-h, window.residual),
+        (-1, window.point_sum(alpha)),
+        (-1, window.residual_sum(beta)),
+        (
+            jnp.where(window.started, 1 - outcome.shrink, 0),
+            tree.combine((1, window.point), (-1, params)),
+        ),
+    )
+    return updates, state._replace(step_products=products)
+
+
+def _metric_update(
+    full: RNAState | RescaledRNAState,
+    params: PyTree,
+    grads: PyTree,
+    value: ArrayLike | None,
+    ridge: Array,
+    metric: Metric,
+    limits: Constraints | None,
+) -> tuple[PyTree, RNAState | RescaledRNAState]:
+    """The same step with a learned scale, a preconditioner or constraints."""
+    rescaled = isinstance(full, RescaledRNAState)
+    state = full.base if rescaled else full
+    learning = rescaled and metric.precondition is None
+    if learning:
+        metric = metric._replace(weights=full.weights)
+
+    old, size = state.window, len(state.slopes)
+    point = optax.tree.cast_like(params, old.point)
+    admissible, penalty = True, 0.0
+    if limits is not None:
+        admissible = old.started | clipping.contains(limits.box, point)
+        point = clipping.snap(limits.box, point, old.point)
+        penalty = limits.penalty(point)
+    window, trial = secants.observe(old, point, grads, metric=metric.apply)
+    tried = optax.tree.sub(point, old.point)
+    slope = tree.inner(_subgradient(old, limits), tried)
+    line, objective = _line(state, trial, slope, value, penalty)
+
+    # Past a concave stretch, the pairs from before it serve again.
+    extend = rescaled and limits is None and (trial.curvature < 0) & old.valid.any()
+    products = stacks.row_inners(window.residual_rows, trial.step, size)
+    state, outcome = _review(
+        state._replace(
+            window=window, step_products=products * old.residual_scales * trial.step_unit
+        ),
+        trial,
+        line,
+        objective,
+        stacks.row_inners(window.point_rows, trial.residual, size),
+        admissible=admissible,
+        keep_pairs=extend,
+        fit_power=rescaled,
+    )
+    window, model = state.window, _model(state)
+    residual = _subgradient(window, limits)
+
+    face, corrections = None, 1.0
+    if limits is not None:
+        face = limits.face(window.point, residual)
+        metric = metric._replace(free=jax.tree.map(jnp.less, *face))
+    if rescaled:
+        corrections = jnp.where(outcome.new, line.correction(), full.corrections)
+        full = full._replace(corrections=corrections)
+    if learning:
+        scale = scaling.learn(full.scale, trial.step, trial.change, outcome.new.any())
+        full, model = _follow_scale(full, scale, metric, model, window, residual)
+        metric = metric._replace(weights=full.weights)
+    elif limits is not None:
+        model = metric.remeasure(model, window, residual)
+
+    newest, norm = model.newest, metric.norm(residual, window.residual_norm)
+    step_size = jnp.where(
+        model.valid.any(),
+        model.curvatures[newest, newest] / model.gram[newest, newest],
+        jnp.where(old.started, state.step_size, tree.reciprocal_or_one(norm)),
+    )
+    # With as many pairs as unknowns, no direction is left that could bear a longer step.
+    has_room = model.valid.sum() < tree.dimension(point)
+    alpha, beta, h = tree.finite_or_zero(
+        directions.choose(
+            model,
+            ridge,
+            step_size=step_size,
+            newest_length=jnp.where(has_room, metric.length(window, newest), 0),
+            residual_norm=norm,
+            corrections=corrections,
         )
-        # Near a minimum the values agree to rounding, and the gradients know better.
-        blurred = abs(measured) <= 8 * tree.eps(value) * abs(state.objective)
-        rise = jnp.where(blurred, rise, measured)
+    )
+    step = tree.combine(
+        (-1, metric.apply(tree.combine((h, residual), (1, window.residual_sum(beta))))),
+        (-1, metric.restrict(window.point_sum(alpha))),
+    )
+    step = _limited(step, window.reach)
+    share = jnp.where(outcome.accept, _EXTENSION, jnp.where(old.started, outcome.shrink, 0))
+    step = optax.tree.where(~outcome.accept | extend, tree.combine((share, tried)), step)
 
-    finite = jnp.isfinite(trial.residual_norm) & jnp.isfinite(objective)
-    descends = rise <= state.excesses.max() + _ARMIJO * slope
-    accept = finite & (descends | ~window.started)
-    shrink = jnp.clip(slope / (2 * (slope - rise)), shortest, 0.5)
-    shrink = jnp.where(finite & jnp.isfinite(shrink), shrink, 0.1)
+    origin = optax.tree.where(window.started, window.point, point)
+    if limits is None or face is None:
+        updates = tree.combine((1, optax.tree.sub(origin, point)), (1, step))
+    else:
+        target = clipping.descending(face, origin, step, residual)
+        target = optax.tree.where(window.started, target, point)
+        updates = clipping.updates_to(limits.box, target, params)
 
     state = state._replace(
-        objective=jnp.where(accept, objective, state.objective),
-        excesses=safeguard.remember(state.excesses, rise, accept & window.started),
-        step_size=jnp.where(accept, 1, shrink) * state.step_size,
-        window=window,
+        window=window._replace(gram=model.gram, projections=model.projections),
+        step_products=jnp.zeros_like(state.step_products),
+        step_size=jnp.where(outcome.accept, step_size, state.step_size),
     )
-    return _absorb(state, trial, accept, slopes), accept, shrink
+    return updates, full._replace(base=state) if rescaled else state
 
 
-def _absorb(state: RNAState, trial: Trial, accept: Array, slopes: Array) -> RNAState:
-    """Brings the window, SᴴD, Sᴴr and the step size up to date."""
+def _subgradient(window: SecantWindow, limits: Constraints | None) -> PyTree:
+    """The gradient at the accepted point, or with constraints the shortest subgradient."""
+    if limits is None:
+        return window.residual
+    return limits.subgradient(window.point, window.residual)
+
+
+def _limited(step: PyTree, reach: Array) -> PyTree:
+    """Shortens a step that is far longer than all before it. See `secants.shortening`."""
+    (length,) = tree.norms(step, scales=tree.one_if_zero(reach)[None])
+    factor = jnp.where(reach > 0, jnp.minimum(_MAX_STEP_GROWTH * reach / length, 1), 1)
+    return tree.finite_or_zero(tree.combine((factor, step)))
+
+
+def _follow_scale(
+    state: RescaledRNAState,
+    scale: Scale,
+    metric: Metric,
+    model: Model,
+    window: SecantWindow,
+    residual: PyTree,
+) -> tuple[RescaledRNAState, Model]:
+    """Takes the newly learned scale into use, as often as that pays."""
+
+    def change() -> tuple[PyTree, Model]:
+        weights = scale.weights()
+        return weights, metric._replace(weights=weights).remeasure(model, window, residual)
+
+    phase = state.phase
+    # Constraints change the metric at every step anyway.
+    if metric.free is not None or tree.dimension(window.point_rows) <= _MAX_SMALL_HISTORY:
+        weights, model = change()
+    else:
+        # The phase is the same throughout a batch, so `vmap` keeps this a branch.
+        phase = lax.rem(phase + 1, jnp.int32(_REMEASURE_EVERY))
+        weights, model = lax.cond(phase == 0, change, lambda: (state.weights, model))
+    return state._replace(scale=scale, weights=weights, phase=phase), model
+
+
+def _model(state: RNAState) -> Model:
+    window = state.window
+    return Model(
+        valid=window.valid,
+        ages=secants.ages(window),
+        gram=window.gram,
+        projections=window.projections,
+        curvatures=state.curvatures,
+        slopes=state.slopes,
+    )
+
+
+def _line(
+    state: RNAState,
+    trial: Trial,
+    slope: Array,
+    value: ArrayLike | None,
+    penalty: ArrayLike = 0.0,
+) -> tuple[Line, Array]:
+    """The objective along the step on trial, and its value at the end."""
+    if value is None:
+        return Line(slope, trial.curvature, None, jnp.zeros_like(slope)), state.objective
+    objective = tree.as_real(value, slope.dtype) + penalty
+    rounding_error = tree.eps(value) * abs(state.objective)
+    line = Line(slope, trial.curvature, objective - state.objective, rounding_error)
+    return line, objective
+
+
+def _review(
+    state: RNAState,
+    trial: Trial,
+    line: Line,
+    objective: Array,
+    slopes: Array,
+    *,
+    admissible: ArrayLike = True,
+    keep_pairs: ArrayLike = False,
+    fit_power: bool = False,
+) -> tuple[RNAState, _Outcome]:
+    """Accepts or rejects the trial, and brings the state up to date.
+
+    Args:
+        state: Its window has observed the trial.
+        trial: The new point.
+        line: The objective along the step to it.
+        objective: The value there.
+        slopes: The products of the gradient there with the unscaled rows of S.
+        admissible: Whether the trial may be accepted at all.
+        keep_pairs: Whether to keep the window even if the new pair is not convex.
+        fit_power: See `Line.shrink`.
+    """
+    old = state.window
+    finite = jnp.isfinite(trial.residual_norm) & jnp.isfinite(objective)
+    accept = finite & admissible & (line.descends(state.excesses.max()) | ~old.started)
+    shrink = line._replace(slope=jnp.where(finite, line.slope, jnp.nan)).shrink(fit_power)
+
     convex = trial.curvature > 0
-    window = secants.advance(state.window, trial, accept, convex)
-    window = window._replace(valid=window.valid & (convex | ~accept))
-    new = (secants.ages(window) == 0) & (window.head != state.window.head)
-    new |= accept & window.valid & (len(new) == 1)
+    window = secants.advance(old, trial, accept, convex)
+    valid = window.valid & (convex | keep_pairs | ~accept)
+    new = valid & (jnp.arange(len(valid), dtype=jnp.int32) == old.head)
 
+    # The new column of SᴴD is the change in Sᴴr.
     inverse = 1 / trial.change_norm
     slopes = jnp.where(accept, slopes * window.point_scales, state.slopes)
     short_step = trial.curvature * inverse * inverse
     column = jnp.where(new, short_step, (slopes - state.slopes) * inverse)
-    row = state.step_products * inverse
-    curvatures = jnp.where(new[:, None], row, state.curvatures)
+    curvatures = jnp.where(new[:, None], state.step_products * inverse, state.curvatures)
     curvatures = jnp.where(new, column[:, None], curvatures)
-    curvatures = jnp.where(window.valid[None] & window.valid[:, None], curvatures, 0)
 
-    # With no curvature to go by, lengthen the step: fast while it is lost in rounding.
-    longer = jnp.where(window.reach > 0, 2 * state.step_size, 1e3 * state.step_size)
+    growth = jnp.where(window.reach > 0, _GROWTH_WITHOUT_CURVATURE, _GROWTH_BELOW_ROUNDING)
     first = jnp.where(trial.residual_norm > 0, 1 / trial.residual_norm, 0)
-    step_size = jnp.where(state.step_size > 0, longer, first)
+    step_size = jnp.where(state.step_size > 0, growth * state.step_size, first)
     step_size = jnp.where(new.any(), short_step, step_size)
+    step_size = jnp.where(jnp.isfinite(step_size), step_size, state.step_size)
     return state._replace(
-        window=window,
-        curvatures=curvatures,
-        slopes=jnp.where(window.valid, slopes, 0),
-        step_size=jnp.where(accept & jnp.isfinite(step_size), step_size, state.step_size),
-    )
-
-
-def _propose(state: RNAState, regularization: Array) -> _Step:
-    """The next step from the accepted point, worked out from small matrices alone."""
-    window, c = state.window, state.curvatures
-    newest = secants.ages(window)[0]  # Ages are a permutation that is its own inverse.
-    # SᴴD is symmetric on a quadratic, so its asymmetry says how stale a pair is.
-    roots = jnp.sqrt(tree.one_if_zero(jnp.diagonal(c)))
-    asymmetry = abs(c[:, newest] - c[newest]) / (roots * roots[newest])
-    theta = secants.solve(window, regularization + _STALENESS_PENALTY * asymmetry**2)
-
-    # Where a few stiff directions dominate, combining has removed them from the gradient,
-    # so what is left bears far more than the short step.
-    long_step = (window.lengths[newest] / roots[newest]) ** 2
-    stiff = window.valid.any() & (long_step > _STIFF * state.step_size)
-    h = jnp.where(stiff, _LONG_STEP_SHARE * long_step, state.step_size)
-    step = _Step(theta, -h * theta, h)
-
-    norm = window.residual_norm
-    descent = matmul(theta, state.slopes - h * window.projections) + h * norm * norm
-    trusted = (asymmetry.max() < _MAX_ASYMMETRY) & (descent >= 0)
-    step = lax.cond(trusted, lambda: step, lambda: _lbfgs_step(state))
-
-    lengths = jnp.append(step.alpha * window.lengths, step.h * norm)
-    factor = jnp.where(window.reach > 0, secants.shortening(window, lengths, _GROWTH), 1)
-    return _Step(*(tree.finite_or_zero(factor * part) for part in step))
-
-
-def _lbfgs_step(state: RNAState) -> _Step:
-    """The two-loop recursion, with each loop as one triangular solve."""
-    window, h = state.window, state.step_size
-    ages = secants.ages(window)  # Sorts the rows newest first, and back again.
-    curvatures = state.curvatures + jnp.diag(~window.valid).astype(h.dtype)
-    lower = curvatures[ages[:, None], ages]
-    a = solve_triangular(lower, state.slopes[ages], lower=True)[ages]
-    rhs = jnp.diagonal(curvatures) * a - h * (window.projections - matmul(window.gram, a))
-    rhs = jnp.where(window.valid, rhs, 0)
-    return _Step(solve_triangular(lower, rhs[ages], lower=True, trans=1)[ages], -h * a, h)
+        window=window._replace(valid=valid),
+        curvatures=jnp.where(valid[None] & valid[:, None], curvatures, 0),
+        slopes=jnp.where(valid, slopes, 0),
+        step_size=jnp.where(accept, step_size, shrink * state.step_size),
+        objective=jnp.where(accept, objective, state.objective),
+        excesses=safeguard.remember(state.excesses, line.rise, accept & old.started),
+    ), _Outcome(accept, shrink, new)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrna._internal import stacks, tree
+from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 
 
@@ -56,13 +57,16 @@ class Trial(NamedTuple):
 
     point: PyTree
     residual: PyTree
-    step_unit: Array  # The new rows hold s and d over these.
+    step: PyTree  # The new rows, which are s and d over the next two.
+    change: PyTree
+    step_unit: Array
     change_unit: Array
     residual_norm: Array
     step_norm: Array
     change_norm: Array
     gram_row: Array  # Dᴴd / ‖d‖
     projection: Array  # dᴴr / ‖d‖
+    gram_diagonal: Any = 1.0  # dᴴd / ‖d‖², which a metric changes.
     curvature: Any = None  # sᴴd, for a gradient.
     overshoot: Any = None  # sᴴr / ‖r‖. These two are for a map.
     point_norm: Any = None
@@ -89,12 +93,18 @@ def empty(params: PyTree, size: int) -> SecantWindow:
 
 
 def observe(
-    window: SecantWindow, point: PyTree, residual: PyTree, mixing: Array | None = None
+    window: SecantWindow,
+    point: PyTree,
+    residual: PyTree,
+    mixing: Array | None = None,
+    metric: Linear | None = None,
 ) -> tuple[SecantWindow, Trial]:
     """Writes the pair that ends at `point` over the oldest row, and measures it.
 
     For a map, give `mixing`. Then s is the change in `point - mixing * residual`, the only
     combination that Anderson's method needs, so it reads one buffer and not two.
+
+    With a `metric` M, the window keeps DᴴMD and DᴴMr. Its norms stay Euclidean.
     """
     point = optax.tree.cast_like(tree.as_inexact(point), window.point)
     residual = optax.tree.cast_like(tree.as_inexact(residual), window.residual)
@@ -118,17 +128,21 @@ def observe(
         residual_rows=stacks.set_row(window.residual_rows, window.head, change),
     )
 
-    products = stacks.row_inners(window.residual_rows, change, len(window.valid))
+    weighted = change if metric is None else metric(change)
+    products = stacks.row_inners(window.residual_rows, weighted, len(window.valid))
     moduli = tree.moduli(residual, factor)
     wanted = [(step, change)] if mixing is None else [(step, residual), (point, point)]
+    wanted += [] if metric is None else [(change, change)]
     rr, ss, dr, *rest = tree.inners(
-        (moduli, moduli), (step, step), (change, residual), *wanted
+        (moduli, moduli), (step, step), (weighted, residual), *wanted
     )
-    size = jnp.sqrt(products[window.head])
+    size = jnp.sqrt(products[window.head] if metric is None else rest[-1])
     inverse = tree.reciprocal_or_one(size)
     trial = Trial(
         point=point,
         residual=residual,
+        step=step,
+        change=change,
         step_unit=1 / step_factor,
         change_unit=1 / factor,
         residual_norm=jnp.sqrt(rr) / factor,
@@ -136,6 +150,7 @@ def observe(
         change_norm=size / factor,
         gram_row=products * window.residual_scales * inverse,
         projection=dr * inverse,
+        gram_diagonal=1.0 if metric is None else products[window.head] * inverse * inverse,
     )
     if mixing is None:
         return window, trial._replace(curvature=rest[0] / step_factor / factor)
@@ -158,7 +173,7 @@ def advance(
     def put(value: Array | float, vector: Array) -> Array:
         return jnp.where(valid, jnp.where(new, value, vector), 0)
 
-    row = put(1.0, trial.gram_row)
+    row = put(trial.gram_diagonal, trial.gram_row)
     # Dᴴr grows by Dᴴd. Taking Dᴴd as a difference instead would cancel when ‖d‖ ≪ ‖r‖.
     projections = window.projections + jnp.where(moved, row * trial.change_norm, 0)
     return window._replace(
@@ -187,16 +202,20 @@ def keep_newest(window: SecantWindow, number: ArrayLike) -> SecantWindow:
     return window._replace(valid=window.valid & (ages(window) < number))
 
 
-def solve(window: SecantWindow, regularization: Array) -> Array:
-    """The θ that minimises ‖r - Dθ‖² + Σ λⱼθⱼ², or zeros if there is none."""
-    valid, dtype = window.valid, window.gram.dtype
+def least_squares(gram: Array, projections: Array, valid: Array, ridge: ArrayLike) -> Array:
+    """The θ that minimises ‖r - Dθ‖² + Σ λⱼ‖dⱼ‖²θⱼ², or zeros if there is none."""
     # Below a few rounding errors, λ would not keep the factorisation from failing.
-    ridge = jnp.maximum(regularization, 4 * float(jnp.finfo(dtype).eps))
-    matrix = jnp.where(valid[None] & valid[:, None], window.gram, 0)
-    matrix += jnp.diag(jnp.where(valid, ridge, 1))
+    ridge = jnp.maximum(ridge, 4 * float(jnp.finfo(gram.dtype).eps))
+    matrix = jnp.where(valid[None] & valid[:, None], gram, 0)
+    matrix += jnp.diag(jnp.where(valid, ridge * jnp.diagonal(gram), 1))
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    rhs = jnp.where(valid, window.projections, 0)
+    rhs = jnp.where(valid, projections, 0)
     return tree.finite_or_zero(jax.scipy.linalg.cho_solve((factor, True), rhs))
+
+
+def solve(window: SecantWindow, regularization: Array) -> Array:
+    """The weights of the window's pairs. See `least_squares`."""
+    return least_squares(window.gram, window.projections, window.valid, regularization)
 
 
 def shortening(window: SecantWindow, lengths: Array, growth: float) -> Array:
