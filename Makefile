@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo bench figures test lint docs notebooks check-install
+.PHONY: demo bench figures test test-newest lint docs notebooks check-install
 
 demo: .venv/bench.installed
 	$(BIN)/python -m benchmarks.demo
@@ -15,8 +16,16 @@ figures:
 	mkdir -p docs/figures
 	cp results/*.png docs/figures
 
+# For some of the tests only: make test TESTS=tests/sweeps, or TESTS=--quick
 test: .venv/dev.installed
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(BIN)/$(PYTEST) $(TESTS)
+
+# The same on the newest JAX and optax. It upgrades them at each run.
+test-newest:
+	test -x .venv-newest/bin/python || { python=$$(.ci/newest-python) && "$$python" -m venv .venv-newest; } \
+		|| { echo "The newest JAX needs Python 3.12 or later."; exit 1; }
+	$(call install,.venv-newest,--upgrade --editable '.[test]')
+	.venv-newest/bin/$(PYTEST) $(TESTS)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
@@ -33,7 +42,11 @@ notebooks: .venv/dev.installed
 check-install: .venv/dev.installed
 	tests/check_install.sh
 
+# uv is several times faster than pip, but does not read pip's settings, such as a mirror.
+install = { $(1)/bin/pip install --quiet uv && $(1)/bin/uv pip install --quiet --python $(1)/bin/python $(2); } \
+	|| $(1)/bin/pip install --quiet $(2)
+
 .venv/%.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(call install,.venv,--editable '.[$*]')
 	touch $@

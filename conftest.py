@@ -1,9 +1,21 @@
 """Settings and fixtures shared by the tests and the examples in docstrings."""
 
+import gc
+import importlib.metadata
 import os
 
-# The tests compile far more than they run, so they trade speed of code for that of LLVM.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The tests compile far more than they run, so they trade speed of code for speed of
+# compiling. XLA aborts on a flag that it does not know, so each flag names its releases.
+_FAST_COMPILE_FLAGS = {
+    "--xla_cpu_use_fusion_emitters=false": ("0.10.",),
+    "--xla_cpu_parallel_codegen_split_count=1": ("0.10.", "0.12."),
+}
+_JAXLIB = importlib.metadata.version("jaxlib")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    " ".join(f for f, known in _FAST_COMPILE_FLAGS.items() if _JAXLIB.startswith(known)),
+)
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run in parallel.
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -21,10 +33,37 @@ from benchmarks.problems.data import MissingDataError
 
 collect_ignore_glob = ["tests/devices/four_*", "tests/devices/two_*"]  # Run apart.
 
+# Tracing makes millions of short-lived objects, and the default collects far too often.
+gc.set_threshold(100_000)
+
+# A cross-section of the suite that runs in about a minute, for `pytest --quick`.
+QUICK = (
+    "jaxrna/solvers/",
+    "tests/frozen/test_frozen.py::test_pickled",
+    "tests/frozen/test_frozen.py::test_stored_checkpoints_open_whole_and_run_on[rna",
+    "tests/sweeps/test_sweep.py::test_new_lambdas",
+    "tests/test_helpers.py",
+    "tests/test_mistakes.py",
+    "tests/transforms/test_conformance.py::test_donation",
+    "tests/transforms/test_eval_params.py::test_it_gives_the_last_accepted_point[masked",
+)
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--quick", action="store_true", help="run a cross-section only")
+
+
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    if config.getoption("--quick"):
+        for start in QUICK:
+            if not any(item.nodeid.startswith(start) for item in items):
+                raise pytest.UsageError(f"--quick wants {start}, which was not collected.")
+        items[:] = [item for item in items if item.nodeid.startswith(QUICK)]
 
 
 @pytest.fixture

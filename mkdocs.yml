@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy]
+extra_css: [style.css]
 nav:
   - index.md
   - optax.md
@@ -15,8 +16,11 @@ nav:
   - api.md
   - contributing.md
 markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences
   - toc: {permalink: true}
+hooks: [docs/hooks/equations.py, docs/hooks/notebooks.py]
+exclude_docs: hooks/
 validation:
   anchors: warn
 plugins:
