@@ -1,4 +1,4 @@
-"""`primal_dual`: the driver on one iteration of Chambolle and Pock's method."""
+"""`primal_dual`: reads the user's problem, chooses its steps and hands it to the loop."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,26 +7,36 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrna import prox
-from jaxrna._internal import checks, operators, staging, tree
-from jaxrna._internal.operators import Linear, Operator
+from jaxrna._internal import axes, checks, operators, staging, tree
+from jaxrna._internal.operators import Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.prox import Prox
-from jaxrna.solvers.loop import accuracy, driver, implicit, reporting, stopping
-from jaxrna.solvers.loop.problem import Evaluation, Problem
-from jaxrna.solvers.loop.reporting import Options
+from jaxrna.solvers.loop import implicit, reporting, running, stopping
+from jaxrna.solvers.loop.problem import Problem
+from jaxrna.solvers.loop.reporting import Observer
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.primal_dual import step_sizes
+from jaxrna.solvers.primal_dual import (
+    balanced_steps,
+    balancing,
+    fixed_steps,
+    step_sizes,
+    strides,
+)
+from jaxrna.solvers.primal_dual.splitting import Pair, Side, Splitting
 from jaxrna.solvers.primal_dual.step_sizes import Moduli, Steps
 from jaxrna.solvers.solution import Solution
 from jaxrna.transforms import nesting
 from jaxrna.transforms.anderson import anderson
 
-Pair = tuple[PyTree, PyTree]
+# If the first weight is further than this from 1, a residual under equal steps would all
+# but ignore x or y. A relative tolerance is then applied under the first balanced steps.
+_MAX_WEIGHT_FOR_EQUAL_STEPS = 300.0
 
-_FIRST_RESTART = 512
+_Sides = tuple[Side, Side]
 
 
 def primal_dual(
@@ -45,43 +55,56 @@ def primal_dual(
     rtol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,
     max_steps: int = 10_000,
-    trace: bool = False,
+    trace: bool | Observer = False,
     progress: bool = False,
+    callback: Observer | None = None,
+    stride: int | None = None,
 ) -> Solution:
-    """Minimises `f(operator(x)) + g(x)` for convex f and g, given their proxes.
+    r"""Minimises $f(Ax) + g(x)$ for convex $f$ and $g$, given their proxes.
 
-    It accelerates the map from (x, y) to (x⁺, y⁺), where A is the operator:
+    It accelerates the iteration of Chambolle and Pock (2011):
 
-        x⁺ = prox_g(x - τ Aᴴy, τ)
-        y⁺ = conjugate(prox_f)(y + σ A(x⁺ + θ(x⁺ - x)), σ)
+    $$x^+ = \mathrm{prox}_g(x - \tau A^H y, \tau), \qquad
+    y^+ = \mathrm{prox}_{f^*}(y + \sigma A (x^+ + \theta (x^+ - x)), \sigma)$$
 
-    The residual is that of the scaled pair (x/√τ, y/√σ), and the stopping rule is that of
-    `fixed_point`. After a success `x` is an output of `prox_g`, with its exact zeros and
-    bounds, unless that point would miss the tolerance.
+    With no `method`, `sigma`, `tau` or `theta`, there is nothing to tune. The steps are
+    $\tau = 1 / (w \|A\|)$ and $\sigma = w / \|A\|$, and the weight $w$ follows
+    $\|\Delta y\| / \|\Delta x\|$ as the run goes. The iteration is over-relaxed, and is
+    extrapolated as often as the operator's cost makes worthwhile. Success is tested about
+    every ten steps. Give any of those four, and the steps are no longer balanced.
 
-    Declare the curvatures that you know: they set the steps, and often save most of them.
-    With just one declared, no `theta` and the plain method, the steps change as it runs.
+    The residual is what one iteration changes in $(x / \sqrt\tau, y / \sqrt\sigma)$, under
+    steps that are fixed at the start. After a success `x` is an output of `prox_g`, with
+    its exact zeros and bounds, unless the start passed or that output would not.
 
     Args:
-        operator: A matrix, a `jax.experimental.sparse` matrix, or a linear function.
-        prox_f: The prox of f. See `jaxrna.prox`.
-        prox_g: The prox of g.
+        operator: $A$: a matrix, a `jax.experimental.sparse` matrix, or a linear function.
+        prox_f: The prox of $f$. See `jaxrna.prox`.
+        prox_g: The prox of $g$.
         x0: The start, any pytree. If it is real, so is the solution.
         y0: The dual start. Default zeros.
         sigma: The dual step: a number, or arrays like y for a diagonal step. By default
             it comes from an estimate of the operator's norm.
         tau: The primal step, likewise.
         theta: The momentum. 0 is the Arrow-Hurwicz method. Default 1, or the best
-            constant if both curvatures are declared and neither step is given.
-        smoothness_f: An upper bound on the curvature of f.
-        strong_convexity_g: A lower bound on the curvature of g.
-        method: Default `anderson()`. `optax.sgd(1.0)` is the plain method, which is
-            faster on the clock for large images with a cheap operator.
-        rtol: Default 1e-8 in float64 and 1e-4 in float32.
-        atol: The absolute tolerance.
-        max_steps: The most updates to make.
-        trace: Whether to record each step in `Solution.trace`.
+            constant for a `method` with both curvatures declared and neither step given.
+        smoothness_f: An upper bound on the curvature of $f$.
+        strong_convexity_g: A lower bound on the curvature of $g$. These two set the steps
+            where those are neither given nor balanced. With just one, no `theta` and the
+            plain method, the steps change as it runs.
+        method: What extrapolates the iteration. `optax.sgd(1.0)` is the plain method. With
+            given steps, the default is `anderson()`.
+        rtol: Stop once the residual norm is within `atol + rtol * (its first value)`. By
+            default the solver decides when `x` is accurate.
+        atol: A residual norm within this always passes.
+        max_steps: The most iterations to take.
+        trace: Whether to record each step in `Solution.trace`. A function of `now` is
+            also recorded, in `Solution.recorded`.
         progress: Whether to show a progress bar.
+        callback: Called as `callback(now)` at the start and after each step, in Python.
+            A true result stops the run.
+        stride: The iterations from one extrapolation to the next. For balanced steps the
+            default comes from the operator's cost. Otherwise it is 1.
 
     Examples:
         The lasso, ‖Ax - b‖²/2 + ‖x‖₁:
@@ -93,168 +116,194 @@ def primal_dual(
     """
     checks.require_positive(sigma=sigma, tau=tau, smoothness_f=smoothness_f)
     checks.require_nonnegative(theta=theta, strong_convexity_g=strong_convexity_g)
-    for name, given in (("prox_f", prox_f), ("prox_g", prox_g)):
-        if not callable(given):
-            raise TypeError(f"{name} must be a function prox(v, step), got {given!r}.")
-    if checks.is_concrete(strong_convexity_g) and not strong_convexity_g:
-        strong_convexity_g = None
-    steps = Steps(sigma, tau, theta)
-    moduli = Moduli(None if smoothness_f is None else 1 / smoothness_f, strong_convexity_g)
-    step_sizes.check(operator, x0, steps, moduli)
-    return _primal_dual(
+    checks.require_finite(
+        sigma=sigma, tau=tau, theta=theta, strong_convexity_g=strong_convexity_g
+    )
+    for name, function in (("prox_f", prox_f), ("prox_g", prox_g)):
+        if not callable(function):
+            raise TypeError(f"{name} must be a function prox(v, step), got {function!r}.")
+    stride = None if stride is None else checks.count("stride", stride)
+    limits = stopping.limits(rtol, atol, max_steps)
+    options = reporting.options(trace, progress, max_steps, callback)
+
+    dtype = tree.real_dtype(x0)
+    given, (smoothness, gamma) = jax.tree.map(
+        lambda setting: tree.as_real(setting, dtype),
+        (Steps(sigma, tau, theta), (smoothness_f, strong_convexity_g)),
+    )
+    moduli = Moduli(None if smoothness is None else 1 / smoothness, gamma)
+    sides, start, given = _traced(
+        operator,
+        (prox_g, prox.conjugate(prox_f)),
         (x0, y0),
-        steps,
-        moduli,
-        stopping.limits(rtol, atol, max_steps),
-        operator=operator,
-        proxes=(prox_g, prox.conjugate(prox_f)),
-        method=method,
-        options=reporting.options(trace, progress, max_steps),
+        given,
+        (moduli, limits),
+        method,
     )
+    if not callable(operator):
+        _check_steps(sides, start[0], given, moduli)
 
-
-class _Side(NamedTuple):
-    """The primal or the dual half of the saddle-point problem."""
-
-    prox: Prox
-    push: Linear  # The gradient of the coupling term, from the other half's point.
-    step: PyTree
-
-    def descend(self, point: PyTree, other: PyTree, ratio: ArrayLike = 1) -> PyTree:
-        step = jax.tree.map(lambda s: s * ratio, self.step)
-        moved = tree.combine((1, point), (-1, tree.multiply(step, self.push(other))))
-        return checks.cast_like(
-            "The prox's output", self.prox(moved, step), "its input", point
-        )
-
-
-def _iteration(
-    sides: tuple[_Side, _Side],
-    pair: Pair,
-    theta: Array,
-    ratios: tuple[Any, Any] = (1, 1),
-) -> Pair:
-    first = sides[0].descend(pair[0], pair[1], ratios[0])
-    ahead = tree.combine((1, first), (theta, optax.tree.sub(first, pair[0])))
-    return first, sides[1].descend(pair[1], ahead, ratios[1])
-
-
-class _Splitting(NamedTuple):
-    """The iteration, and the coordinates in which extrapolating it works."""
-
-    sides: tuple[_Side, _Side]
-    theta: Array
-
-    def scaled(self, pair: Pair) -> Pair:
-        roots = (step_sizes.roots(side.step) for side in self.sides)
-        return tree.multiply(jax.tree.map(jnp.reciprocal, tuple(roots)), pair)
-
-    def unscaled(self, z: Pair) -> Pair:
-        return tree.multiply(tuple(step_sizes.roots(side.step) for side in self.sides), z)
-
-    def residual(self, pair: Pair) -> Pair:
-        return self.scaled(optax.tree.sub(pair, _iteration(self.sides, pair, self.theta)))
-
-    def evaluate(self, z: Pair) -> Evaluation:
-        return Evaluation(self.residual(self.unscaled(z)))
-
-
-def _with_changing_steps(problem: Problem, split: _Splitting, moduli: Moduli) -> Problem:
-    """The strongly convex side goes first, and its step shrinks as the other grows.
-
-    The residual is divided by those changes, so that a shrinking step cannot pass for
-    convergence, and a transformation that tracks them multiplies them back in. Left
-    alone the error falls only as 1/k, so the steps start afresh whenever k has doubled.
-    """
-    order = slice(None, None, -1 if moduli.gamma is None else 1)
-    sides: Any = split.sides[order]
-    (modulus,) = jax.tree.leaves(moduli)
-    one = jnp.ones_like(split.theta)
-
-    def changes(ratio: Array) -> tuple[Array, tuple[Array, Array]]:
-        theta = step_sizes.damping(sides[0].step, modulus, ratio)
-        return theta, (ratio, 1 / (ratio * theta))
-
-    def evaluate(z: Pair, ratio: Array = one) -> Evaluation:
-        pair: Any = split.unscaled(z)[order]
-        theta, ratios = changes(ratio)
-        change = optax.tree.sub(pair, _iteration(sides, pair, theta, ratios))
-        rates = tree.multiply((1 / ratios[0], 1 / ratios[1]), change)
-        return Evaluation(split.scaled(rates[order]))
-
-    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
-        del params
-        ratio, k = state[0], state[1] + 1
-        theta, ratios = changes(ratio)
-        restart = (k >= _FIRST_RESTART) & (k & (k - 1) == 0)
-        ratio = jnp.where(restart, 1, ratio * theta)
-        return tree.multiply(ratios[order], updates), (ratio, k)
-
-    tracker = optax.GradientTransformation(lambda params: (one, jnp.int32(0)), update)
-    return problem._replace(
-        method=optax.chain(tracker, problem.method),
-        evaluate=evaluate,
-        evaluate_next=lambda z, state: evaluate(z, state[0][0]),
+    balanced = method is None and not jax.tree.leaves(given)
+    changing = stride in (None, 1) and _takes_changing_steps(method, start, given, moduli)
+    plan, calls = _plan(
+        *staging.detach((start, given, moduli, limits.atol)),
+        sides=staging.detach(sides),
+        balanced=balanced,
+        changing=changing,
     )
+    single_steps = bool(options.trace_length or options.shows_iterates)
+    build = Partial(
+        _problem, method=method, stride=stride, changing=changing, single_steps=single_steps
+    )
+    found = running.solve(build, sides, (start, plan, moduli), limits, options)
+    split = plan.splitting(sides)
+    if balanced:
+        split = split.weighted(found.aux.weight)
+    found = _differentiable(dataclasses.replace(found, aux=None), split, limits)
+    found = dataclasses.replace(found, x=found.x[0], dual=found.x[1])
+    return reporting.with_evals(found, before=calls)
 
 
-def _polished(split: _Splitting, found: Solution, tolerance: Array) -> Solution:
-    """Takes one more plain step, since only a prox's output is sparse or feasible."""
-    pair = split.unscaled(found.x)
-    after = _iteration(split.sides, pair, split.theta)
-    norm = tree.norm(split.residual(after))
-    passes = found.success & (norm <= tolerance)
-    pair, norm = optax.tree.where(passes, (after, norm), (pair, found.residual_norm))
-    found = dataclasses.replace(found, x=split.scaled(pair), aux=pair, residual_norm=norm)
-    return reporting.with_evals(found, after=2)
+def _traced(
+    operator: Operator,
+    proxes: tuple[Prox, Prox],
+    start: Pair,
+    given: Steps,
+    settings: PyTree,
+    method: optax.GradientTransformation | None,
+) -> tuple[_Sides, Pair, Steps]:
+    """The user's functions as they are now, and the start and steps that fit them."""
+    apply, x = operators.as_function(operator), tree.as_inexact(start[0])
+
+    def trace(x: PyTree, given: Steps, names: frozenset[Any]) -> tuple[_Sides, Pair, Steps]:
+        x, given = axes.vary((x, given), names)
+        forward = staging.hoisted(lambda x: tree.combine((-1, apply(x))), x)
+        y = optax.tree.zeros_like(forward.outputs) if start[1] is None else start[1]
+        y = axes.vary(checks.cast_like("y0", y, "operator(x0)", forward.outputs), names)
+        couplings = staging.hoisted(operators.adjoint(apply, x), y), forward
+        one = axes.vary(jnp.ones((), tree.real_dtype(x)), names)
+        steps = (one if step is None else step for step in (given.tau, given.sigma))
+        primal, dual = map(Side, map(_traced_prox, proxes, (x, y), steps), couplings)
+        return (primal, dual), (x, y), given
+
+    if not axes.in_shard_map():
+        return trace(x, given, frozenset())
+    # The pair comes to differ between shards wherever any part of the problem does.
+    x = running.traced(apply, x, settings=(start, given, settings), method=method)[1]
+    sides = trace(x, given, axes.varying_in(x))[0]
+    return trace(x, given, axes.varying_in((x, sides)))
+
+
+def _traced_prox(function: Prox, like: PyTree, step: PyTree) -> Prox:
+    def call(v: PyTree, step: PyTree) -> PyTree:
+        return checks.cast_like("The prox's output", function(v, step), "its input", v)
+
+    return staging.hoisted(call, like, step)
+
+
+def _check_steps(sides: _Sides, x: PyTree, given: Steps, moduli: Moduli) -> None:
+    """Raises if the steps given for a matrix are too long for the standard method."""
+    couplings = tuple(side._replace(prox=None) for side in sides)
+    if given.sigma is None or given.tau is None:
+        return
+    if not checks.is_concrete(couplings, given, moduli):
+        return
+    if (given.theta is None or given.theta == 1) and not any(jax.tree.leaves(moduli)):
+        like = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), x)
+        step_sizes.require_short(float(_least_product(like, given, sides=couplings)))
 
 
 @staging.compiled
-def _primal_dual(
+def _least_product(x: PyTree, given: Steps, *, sides: _Sides) -> Array:
+    return step_sizes.step_product(sides, x, given).highest
+
+
+def _takes_changing_steps(
+    method: optax.GradientTransformation | None, start: Pair, given: Steps, moduli: Moduli
+) -> bool:
+    """Changing steps are no fixed map, so only a method with no memory can take them."""
+    if method is None or given.theta is not None or not jax.tree.leaves(moduli):
+        return False
+    init = nesting.wrap(method).init
+    return not jax.tree.leaves(jax.eval_shape(lambda pair: init(pair), start))
+
+
+class _Plan(NamedTuple):
+    """The steps, as they are chosen before the run."""
+
+    steps: Pair
+    theta: Array
+    first_weight: Array | None = None  # These two are for balanced steps.
+    measure: tuple[Pair, Array] | None = None  # The steps and θ that define the residual.
+
+    def splitting(self, sides: _Sides) -> Splitting:
+        return Splitting(sides, self.steps, self.theta)
+
+
+@staging.compiled
+def _plan(
     start: Pair,
     given: Steps,
     moduli: Moduli,
+    atol: ArrayLike,
+    *,
+    sides: _Sides,
+    balanced: bool,
+    changing: bool,
+) -> tuple[_Plan, Array]:
+    """Chooses the steps. Returns also the number of operator calls that this took."""
+    equal, calls = step_sizes.complete(sides, start[0], given)
+    split = step_sizes.for_curvatures(equal, given, moduli, changing)
+    plan = _Plan(split.steps, split.theta)
+    if balanced:
+        weight = balancing.first_weight(equal, start)
+        is_extreme = jnp.maximum(weight, 1 / weight) > _MAX_WEIGHT_FOR_EQUAL_STEPS
+        relative = equal.weighted(jnp.where(is_extreme, weight, 1))
+        # An absolute tolerance needs units that the user can know.
+        measure = optax.tree.where(jnp.asarray(atol) > 0, split[1:], relative[1:])
+        plan = _Plan(equal.steps, equal.theta, weight, measure)
+        calls += balancing.PROBE_EVALS
+    return axes.vary(plan, axes.varying_in(start)), jnp.asarray(calls, jnp.int32)
+
+
+def _problem(
+    sides: _Sides,
+    data: tuple[Pair, _Plan, Moduli],
     limits: Limits,
     *,
-    operator: Operator,
-    proxes: tuple[Prox, Prox],
     method: optax.GradientTransformation | None,
-    options: Options,
-) -> Solution:
-    apply, x0 = operators.as_function(operator), tree.as_inexact(start[0])
-    back = operators.adjoint(apply, x0)
-    image = jax.eval_shape(lambda v: apply(v), x0)
-    y0 = optax.tree.zeros_like(image) if start[1] is None else start[1]
-    y0 = checks.cast_like("y0", y0, "operator(x0)", image)
-    optimizer = nesting.wrap(anderson() if method is None else method)
-    # Changing steps are no fixed map, so only a method with no memory can take them.
-    is_plain = not jax.tree.leaves(jax.eval_shape(optimizer.init, (x0, y0)))
-    changing = is_plain and given.theta is None and len(jax.tree.leaves(moduli)) == 1
-
-    steps, calls = staging.detached(
-        lambda: step_sizes.choose(apply, x0, given, moduli, changing)
-    )
-    primal = _Side(proxes[0], back, steps.tau)
-    dual = _Side(proxes[1], lambda x: tree.combine((-1, apply(x))), steps.sigma)
-    split = _Splitting((primal, dual), steps.theta)
-
-    def solve() -> tuple[Solution, Pair]:
-        problem = Problem(
-            split.scaled((x0, y0)),
-            optimizer,
-            split.evaluate,
-            accuracy.for_map(limits),
-            finish=lambda found, tolerance: _polished(split, found, tolerance),
+    stride: int | None,
+    changing: bool,
+    single_steps: bool,
+) -> Problem:
+    start, plan, moduli = data
+    split = plan.splitting(sides)
+    if plan.first_weight is not None and plan.measure is not None:
+        measure, stride = (
+            Splitting(sides, *plan.measure),
+            stride or strides.choose(split, start),
         )
-        if changing:
-            problem = _with_changing_steps(problem, split, moduli)
-        found = driver.iterate(problem, limits, options)
-        return dataclasses.replace(found, aux=None), found.aux
+        return balanced_steps.problem(
+            split, measure, plan.first_weight, start, limits, stride, single_steps
+        )
+    problem = fixed_steps.problem(split, start, method or anderson(), limits)
+    if changing:
+        return fixed_steps.with_changing_steps(problem, split, moduli)
+    if stride and stride > 1:
+        return strides.with_stride(problem, limits, stride, single_steps)
+    return problem
 
-    found, pair = staging.detached(solve)
-    evaluate, inverse = staging.hoisted(split.evaluate, found.x), implicit.general_inverse
-    found = implicit.differentiable(found, evaluate, jax.tree_util.Partial(inverse), limits)
-    # The values are those of `pair`, to the last bit, and the derivatives those of z.
-    moving = split.unscaled(optax.tree.sub(found.x, lax.stop_gradient(found.x)))
-    x, y = optax.tree.add(pair, moving)
-    return dataclasses.replace(reporting.with_evals(found, before=calls), x=x, dual=y)
+
+def _differentiable(found: Solution, split: Splitting, limits: Limits) -> Solution:
+    """Gives the pair its derivatives, which are found in the scaled coordinates."""
+    if checks.is_concrete(split.sides):
+        return found
+    scaled = dataclasses.replace(found, x=split.scaled(found.x))
+    evaluate, inverse = (
+        Partial(fixed_steps.evaluate, split),
+        Partial(implicit.general_inverse),
+    )
+    z = implicit.differentiable(scaled, evaluate, inverse, limits).x
+    # This adds zeros, so the values stay those of the pair to the last bit.
+    moving = split.unscaled(optax.tree.sub(z, lax.stop_gradient(z)))
+    return dataclasses.replace(found, x=optax.tree.add(found.x, moving))

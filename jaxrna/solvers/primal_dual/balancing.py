@@ -1,0 +1,70 @@
+r"""The weight w that balances the steps $\tau = 1 / (w \|A\|)$ and $\sigma = w / \|A\|$.
+
+The iteration is fastest when x and y have equally far to go in the scaled coordinates,
+which is at $w = \|\Delta y\| / \|\Delta x\|$. This is the primal weight of PDLP (Applegate
+and others, 2021).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxrna._internal import axes, tree
+from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
+
+_NUM_PROBES = 4  # Enough to cross ten orders of magnitude, and then to settle.
+_STEPS_PER_PROBE = 2  # In the first, one half may not have felt the other yet.
+PROBE_EVALS = _NUM_PROBES * _STEPS_PER_PROBE
+_MAX_CHANGE = 1e4  # One noisy measurement must not take the weight out of reach.
+_BLIND_CHANGE = 10.0  # For when one half stays at zero, which tells only the direction.
+
+
+def norms(pair: Pair) -> Array:
+    """The norms of x and of y."""
+    return jnp.stack([tree.norm(half).astype(tree.real_dtype(pair)) for half in pair])
+
+
+class Motion(NamedTuple):
+    """How far the pair has moved. Each field holds a norm for x, and one for y."""
+
+    lengths: Array
+    sizes: Array
+
+    @classmethod
+    def between(cls, before: Pair, after: Pair) -> "Motion":
+        """Measures a move."""
+        return cls(norms(optax.tree.sub(after, before)), norms(after))
+
+    def imbalance(self, weight: Array, rounding: Array | float) -> Array:
+        """The factor by which this move says that `weight` should change.
+
+        A move counts as at least `rounding` times the size of its half. So a step that has
+        become too short to move its half is lengthened again.
+        """
+        x, y = jnp.maximum(
+            self.lengths, self.sizes * jnp.asarray(rounding, self.sizes.dtype)
+        )
+        ratio = jnp.clip(y / x / weight.astype(x.dtype), 1 / _MAX_CHANGE, _MAX_CHANGE)
+        ratio = jnp.select(
+            [~jnp.isfinite(x + y) | (x + y == 0), x == 0, y == 0],
+            [1.0, _BLIND_CHANGE, 1 / _BLIND_CHANGE],
+            ratio,
+        )
+        return ratio.astype(weight.dtype)
+
+
+def first_weight(equal: Splitting, start: Pair) -> Array:
+    """Finds the order of magnitude from a few trial iterations, whatever the units."""
+
+    def probe(_: Array, carry: tuple[Pair, Array]) -> tuple[Pair, Array]:
+        before, weight = carry
+        split = equal.weighted(weight)
+        after = lax.fori_loop(0, _STEPS_PER_PROBE, lambda _, z: split.iterate(z), before)
+        return after, weight * Motion.between(before, after).imbalance(
+            weight, tree.eps(start)
+        )
+
+    carry = start, jnp.ones_like(equal.theta)
+    return lax.fori_loop(0, _NUM_PROBES, probe, axes.vary(carry, axes.varying_in(start)))[1]
