@@ -99,8 +99,8 @@ def test_counts_trace_and_progress(solve, capsys):
     found = solve(counted, B, ZERO, trace=True, progress=True, max_steps=200)
     steps, trace = int(found.num_steps), found.trace
     assert found.success
-    # Each transposition runs the counter once, though not the operator.
-    calls = counted.calls - (0 if found.dual is None else 2)
+    # Transposing the operator runs the counter once, though not the operator.
+    calls = counted.calls - (0 if found.dual is None else 1)
     assert found.num_evals == calls == trace.num_evals[steps] == trace.num_evals[-1]
     assert (np.diff(trace.num_evals[: steps + 1]) > 0).all()
     assert np.isfinite(trace.residual_norm[: steps + 1]).all()
