@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, primitives
 
 from jaxrna._internal import fingerprints
@@ -44,6 +45,8 @@ class Program:
     def __call__(self, *args: PyTree) -> Any:
         jaxpr = self._code.jaxpr
         values = [*self._arrays, *jax.tree.leaves(args)]
+        if self.has_rules:  # A rule may index its inputs with tracers, as NumPy cannot.
+            values = list(map(jnp.asarray, values))
         split = len(jaxpr.constvars)
         outputs = jax.core.eval_jaxpr(jaxpr, values[:split], *values[split:])
         return jax.tree.unflatten(jax.tree.structure(self.outputs), outputs)

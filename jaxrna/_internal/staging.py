@@ -47,9 +47,11 @@ def _is_static(node: Any) -> bool:
 
 def hold(tree: PyTree, *, trace_numbers: bool = False) -> PyTree:
     """Makes a tree fit to pass to `jit`, by marking all but its arrays as static."""
-    traced = (Array, np.ndarray, np.number, np.bool_)
+    traced = (Array, np.ndarray, np.number, np.bool_, Program)
     traced += (numbers.Number,) if trace_numbers else ()
-    return jax.tree.map(lambda x: x if isinstance(x, traced) else _Static(x), tree)
+    return jax.tree.map(
+        lambda x: x if isinstance(x, traced) else _Static(x), tree, is_leaf=is_program
+    )
 
 
 def release(tree: PyTree) -> PyTree:

@@ -107,7 +107,7 @@ class FixedPointTest(NamedTuple):
         fell = point.norm <= rtol * jnp.minimum(self.first_norm, scale)
         passes = (
             (fell & (error <= rtol**0.75 * scale))
-            | ((error <= rtol * scale) & (self.num_steps >= _STEPS_TO_SETTLE))
+            | ((error <= rtol * scale / 100) & (self.num_steps >= _STEPS_TO_SETTLE))
             | (point.norm <= noise)
             | (point.size + error <= self.vanishing_size)
         ) & ~self.given.is_too_far(point)

@@ -69,7 +69,8 @@ def solve(
     while not (stopped := asks_to_stop()) and run.is_running:
         run.step()
     status = running.unfinished_status(stopped)
-    return copied(driver.finish(build(function, data, limits), run.loop, status))
+    solution = driver.finish(build(function, data, limits), run.loop, status)
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], solution)  # Scalars as scalars.
 
 
 def _numbers_from(function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:

@@ -107,12 +107,7 @@ def hermitian_inverse(
     Its conjugate is its own transpose, so one mode of differentiation is enough.
     """
     conj = optax.tree.conj
-    symmetric = staging.hoisted(lambda x: conj(residual(x)), x)
-    if symmetric.uses("custom_vjp_call"):
-        pullback = jax.vjp(symmetric, x)[1]
-        matvec = lambda v: pullback(v)[0]  # noqa: E731
-    else:
-        matvec = jax.linearize(symmetric, x)[1]
+    matvec = _linearized(lambda x: conj(residual(x)), x)[0]
 
     def solve(matvec: Linear, b: PyTree) -> PyTree:
         return _solve(solver, lambda v: conj(matvec(v)), conj(b), limits)
@@ -124,13 +119,30 @@ def general_inverse(
     residual: Callable[[PyTree], PyTree], x: PyTree, b: PyTree, limits: Limits
 ) -> PyTree:
     """An `Inverse` for I - J, where J is the Jacobian of a map at its fixed point."""
-    matvec = jax.linearize(residual, x)[1]
+    known, is_transposed = _linearized(residual, x)
+    conj, adjoint = optax.tree.conj, _adjoint_if_any(known, b)
 
     def solve(matvec: Linear, b: PyTree) -> PyTree:
         return _solve(Partial(_solve_general), matvec, b, limits)
 
-    transposed = solve if _adjoint_if_any(matvec, b) else None
-    return lax.custom_linear_solve(matvec, b, solve, transposed)
+    def unavailable(_: Linear, b: PyTree) -> PyTree:
+        return tree.combine((jnp.nan, b))
+
+    if not is_transposed:
+        return lax.custom_linear_solve(known, b, solve, solve if adjoint else None)
+    if adjoint:
+        return lax.custom_linear_solve(lambda v: conj(adjoint(conj(v))), b, solve, solve)
+    # Only reverse mode can work. `symmetric` hands `known` to the transposed solve as it is.
+    return lax.custom_linear_solve(known, b, unavailable, solve, symmetric=True)
+
+
+def _linearized(function: Callable[[PyTree], PyTree], x: PyTree) -> tuple[Linear, bool]:
+    """The Jacobian at x or, if the function has only reverse mode, its transpose."""
+    jacobian = jax.linearize(function, x)[1]
+    if not staging.hoisted(jacobian, x).uses("custom_lin"):
+        return jacobian, False
+    transpose = jax.linear_transpose(jacobian, x)
+    return lambda v: transpose(v)[0], True
 
 
 def _adjoint_if_any(matvec: Linear, like: PyTree) -> Linear | None:

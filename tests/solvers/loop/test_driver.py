@@ -146,3 +146,17 @@ def test_printing_says_what_to_try():
     assert str(jax.tree.map(lambda x: x[0], batch)).startswith(
         "Solution: CONVERGED\n  x: 1"
     )
+
+
+def test_an_empty_batch_gives_an_empty_result_and_leaks_no_tracer(solve):
+    with jax.checking_leaks():
+        found = jax.vmap(lambda b: solve(A, b, ZERO))(np.zeros((0, 6), "float32"))
+    assert found.x.shape == (0, 6)
+    assert "num_evals: none" in str(found)
+
+
+@pytest.mark.parametrize(
+    "limit", [np.int64(2**32), np.uint64(2**63), 1e100, np.array(2**40)]
+)
+def test_a_huge_limit_of_any_type_does_not_wrap(limit):
+    assert jaxrna.fixed_point(jnp.cos, 1.0, max_steps=limit).success

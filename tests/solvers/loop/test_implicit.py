@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental.ode import odeint
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import jaxrna
 from benchmarks.problems import data
-from tests.helpers import SOLVERS, affine, contraction, spd
+from tests.helpers import SOLVERS, affine, compilations, contraction, spd
 
 A, B = spd(np.linspace(0.3, 1, 3)), np.array([1.0, -2.0, 0.5])
 
@@ -172,3 +173,74 @@ def test_a_ridge_penalty_is_tuned_through_minimize(x64):
     exact = [held_out(np.linalg.solve(gram + np.exp(g) * np.eye(20), moment)) for g in grid]
     assert tuned.success
     assert_allclose(tuned.x, grid[np.argmin(exact)], atol=0.02)
+
+
+def test_a_fit_through_odeint_has_a_gradient(x64):
+    times = np.linspace(0, 1, 4)
+
+    def rate(observed):
+        def misfit(k):
+            path = odeint(lambda y, t, k: -k * y, 1.0, times, k, rtol=1e-10, atol=1e-10)
+            return jnp.sum((path - observed) ** 2)
+
+        return jaxrna.minimize(misfit, 1.0, rtol=1e-7).x
+
+    exact = np.exp(-2 * times)
+    slopes = -times * exact  # Of the path, by the rate.
+    assert_allclose(jax.jit(jax.grad(rate))(exact), slopes / (slopes @ slopes), atol=1e-5)
+
+
+@jax.custom_vjp
+def only_reverse(x):
+    return jnp.cos(x)
+
+
+only_reverse.defvjp(lambda x: (only_reverse(x), x), lambda x, t: (-jnp.sin(x) * t,))
+
+
+@jax.custom_vjp
+def opaque_reverse(x):  # Nor can its derivative be transposed.
+    return jnp.cos(x)
+
+
+opaque_reverse.defvjp(
+    lambda x: (opaque_reverse(x), x), lambda x, t: (looped(lambda t: -jnp.sin(x) * t, t),)
+)
+
+
+def looped(function, x):
+    return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, function(c[1])), (0, x))[1]
+
+
+def only_forward(x):
+    return looped(jnp.cos, x)
+
+
+@pytest.mark.parametrize(
+    ("cosine", "derivative"),
+    [(only_reverse, jax.jacrev), (opaque_reverse, jax.jacrev), (only_forward, jax.jacfwd)],
+)
+def test_a_map_needs_only_the_mode_that_is_asked_for(cosine, derivative):
+    m = np.float32([[0.5, 0.9], [0, -0.3]])
+
+    def solve(b):
+        x = jaxrna.fixed_point(lambda x: cosine(m @ x) + b, np.zeros(2)).x
+        return x, x
+
+    found = jax.jit(jax.vmap(derivative(solve, has_aux=True)))(
+        np.float32([[0, 0], [0.1, 1]])
+    )
+    for slope, x in zip(*found, strict=True):
+        expected = np.linalg.inv(np.eye(2) + np.sin(m @ x)[:, None] * m)
+        assert_allclose(slope, expected, atol=1e-4)
+
+
+def test_a_second_gradient_outside_jit_compiles_nothing():
+    def solve(a):
+        return jaxrna.fixed_point(lambda x: a * jax.nn.softplus(x), 0.0).x
+
+    jax.grad(solve)(0.3)
+    with compilations() as messages:
+        slope = jax.grad(solve)(0.4)
+    assert slope > 0
+    assert not messages

@@ -1,0 +1,113 @@
+"""Models, frozen leaves, and the user's own gradient."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose
+
+import jaxrna
+
+INPUTS = np.linspace(-1, 1, 20, dtype="float32")[:, None]
+
+
+def misfit(model):
+    return jnp.mean((jax.vmap(model)(INPUTS) - INPUTS**2) ** 2)
+
+
+def test_an_equinox_model_comes_back_trained_but_for_its_frozen_layer():
+    model = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
+    frozen = eqx.tree_at(
+        lambda m: m.layers[0].bias, jax.tree.map(lambda _: False, model), True
+    )
+    found = jaxrna.minimize(misfit, model, frozen=frozen, max_steps=100)
+    assert isinstance(found.x, eqx.nn.MLP)
+    assert misfit(found.x) < misfit(model) / 100
+    assert found.x.layers[0].bias is model.layers[0].bias
+    assert "MLP" in str(found)
+
+
+def test_an_nnx_model_with_dropout_comes_back_trained():
+    class Network(nnx.Module):
+        def __init__(self, rngs):
+            self.first, self.last = (
+                nnx.Linear(1, 32, rngs=rngs),
+                nnx.Linear(32, 1, rngs=rngs),
+            )
+            self.dropout = nnx.Dropout(0.1, rngs=rngs)
+
+        def __call__(self, x):
+            return self.last(self.dropout(jnp.tanh(self.first(x))))
+
+    def loss(model):
+        return jnp.mean((model(INPUTS) - INPUTS**2) ** 2)
+
+    model = Network(nnx.Rngs(0))
+    found = jaxrna.minimize(loss, model, max_steps=100)
+    assert isinstance(found.x, Network)
+    assert_allclose(loss(found.x), found.value, rtol=1e-2)  # The same mask as in training.
+    assert found.value < loss(model) / 20
+
+
+def picked(p):
+    return jnp.sum((p["w"][p["fixed"]["index"]] - p["fixed"]["target"]) ** 2)
+
+
+def test_frozen_leaves_stay_as_they_are_and_carry_derivatives():
+    def solve(target):
+        start = {"w": np.zeros(3), "fixed": {"index": np.array([2, 0]), "target": target}}
+        found = jaxrna.minimize(
+            picked,
+            start,
+            frozen={"w": False, "fixed": True},
+            bounds=({"w": -1.0, "fixed": None}, 4.0),
+            preconditioner=lambda v: jax.tree.map(lambda x: 2 * x, v),
+        )
+        assert found.x["fixed"]["index"] is start["fixed"]["index"]
+        return found.x["w"]
+
+    w, slope = jax.jvp(solve, (jnp.array([5.0, 3.0]),), (jnp.ones(2),))
+    assert_allclose([w, slope], [[3, 0, 4], [1, 0, 0]], atol=1e-5)
+
+
+def test_a_map_leaves_its_frozen_part_alone():
+    found = jaxrna.fixed_point(lambda p: (p[0] / p[1] + 1, 9), (0, 2), frozen=(False, True))
+    assert_allclose(found.x[0], 2)
+    assert found.x[1] == 2
+
+
+def test_an_index_that_became_a_float_is_named():
+    start = {"w": np.zeros(3), "fixed": {"index": np.array([2, 0]), "target": 1.0}}
+    with pytest.raises(TypeError, match=r"x0\['fixed'\]\['index'\] into floats.*frozen="):
+        jaxrna.minimize(picked, start)
+
+
+def _distance(z):
+    return jnp.sum(abs(z["a"] - (1 + 2j)) ** 2) + (z["b"] - 3) ** 2, z["b"]
+
+
+def _gradient(z):
+    return {"a": 2 * (z["a"] - (1 + 2j)).conj(), "b": 2 * (z["b"] - 3)}
+
+
+def _looping(z):  # Reverse mode cannot differentiate this.
+    return _distance(jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, c[1]), (0, z))[1])
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [
+        (_looping, "forward"),
+        (lambda z: _distance(jax.lax.stop_gradient(z)), _gradient),
+        (lambda z: (_distance(jax.lax.stop_gradient(z)), _gradient(z)), True),
+    ],
+    ids=["forward", "function", "together"],
+)
+def test_each_kind_of_jac(fun, jac):
+    found = jaxrna.minimize(
+        fun, {"a": np.zeros(2, "complex64"), "b": 0}, jac=jac, has_aux=True
+    )
+    assert found.success
+    assert_allclose([*found.x["a"], found.aux], [1 + 2j, 1 + 2j, 3], rtol=1e-4)
