@@ -14,6 +14,7 @@ from jaxrna.sweeps.results import Sweep
 from jaxrna.sweeps.sweep import sweep
 
 _EIGENVALUES = 257  # Samples of the spectrum, over which to take the worst case.
+_BATCH_SIZE = 256  # Points of a stability map at once, which bounds its memory.
 
 
 def nesterov_operator(hessian: ArrayLike, step: ArrayLike, momentum: ArrayLike) -> Array:
@@ -90,12 +91,27 @@ def stability_map(
     Extrapolation is sure to help where it is below 1. `jaxrna.plot.heatmap` draws it.
     """
     grid = {"sigma": sigmas, "tau": taus, "theta": [theta], "power": [power]}
-    args = checks.matrix("matrix", matrix, square=False), mu
-    runs = sweep(_stability, grid, args=args, static=("theta", "power"), batch_size=16)
+    args = _singular_blocks(checks.matrix("matrix", matrix, square=False)), mu
+    runs = sweep(
+        _stability, grid, args=args, static=("theta", "power"), batch_size=_BATCH_SIZE
+    )
     return Sweep({k: runs.grid[k] for k in ("sigma", "tau")}, runs.results[:, :, 0, 0])
 
 
+def _singular_blocks(a: Array) -> Array:
+    """A tiny matrix for each singular value, with a zero row or column if `a` needs one.
+
+    In the singular vectors the operator falls apart into the operators of these.
+    """
+    m, n = a.shape
+    shape = jnp.eye(1 + (m > n), 1 + (n > m), dtype=a.real.dtype)
+    return jnp.linalg.svd(a, compute_uv=False)[:, None, None] * shape[None]
+
+
 def _stability(
-    matrix: Array, mu: Array, sigma: Array, tau: Array, theta: float, power: int
+    blocks: Array, mu: Array, sigma: Array, tau: Array, theta: float, power: int
 ) -> Array:
-    return _abscissa(primal_dual_operator(matrix, sigma, tau, mu, theta), power)
+    def of_block(block: Array) -> Array:
+        return _abscissa(primal_dual_operator(block, sigma, tau, mu, theta), power)
+
+    return jax.vmap(of_block)(blocks).max()

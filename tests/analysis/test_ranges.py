@@ -91,3 +91,13 @@ def test_the_stability_map(x64):
     g = np.linalg.matrix_power(analysis.primal_dual_operator(a, 4.0, 0.2, 0.1), 5)
     assert runs.shape == runs.results.shape == (3, 2)
     assert_allclose(runs.results[2, 0], np.linalg.eigvalsh(g + g.T)[-1] / 2)
+
+
+@pytest.mark.parametrize(("shape", "theta"), [((5, 3), 0.0), ((3, 5), 1.0), ((3, 3), 0.5)])
+def test_the_stability_map_equals_that_of_the_whole_operator(shape, theta, x64):
+    a, steps = np.random.default_rng(0).normal(size=(*shape, 2)) @ [1, 1j], [0.02, 3.0]
+    found = analysis.stability_map(a, steps, steps, 0.1, theta=theta, power=3).results
+    for i, j in np.ndindex(2, 2):
+        g = analysis.primal_dual_operator(a, steps[i], steps[j], 0.1, theta)
+        g = np.linalg.matrix_power(np.asarray(g), 3)
+        assert_allclose(found[i, j], np.linalg.eigvalsh(g + g.conj().T)[-1] / 2)
