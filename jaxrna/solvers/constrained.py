@@ -20,6 +20,8 @@ from jaxrna.transforms.constraints import Box, Constraints
 
 Evaluate = Callable[[PyTree], Evaluation]
 
+_ROUNDING = 3  # In epsilons of a step: how far short of a bound it may end by rounding.
+
 
 @jax.jit
 def clipped(x: PyTree, constraints: Constraints | None) -> PyTree:
@@ -32,8 +34,9 @@ def _step_within(box: Box, x: PyTree, updates: PyTree) -> PyTree:
 
     def step(x: Array, update: Array, lower: Array, upper: Array) -> Array:
         moved = tree.combine((1, x), (1, update))
-        moved = jnp.where((update >= upper - x) & (update < jnp.inf), upper, moved)
-        moved = jnp.where((update <= lower - x) & (update > -jnp.inf), lower, moved)
+        reach = update * (1 + _ROUNDING * tree.eps(x))
+        moved = jnp.where(reach >= upper - x, upper, moved)
+        moved = jnp.where(reach <= lower - x, lower, moved)
         return jnp.where(jnp.isnan(moved), x, moved)  # NaN is within no bounds.
 
     return box.clip(jax.tree.map(step, x, updates, *box))
