@@ -5,6 +5,7 @@ import argparse
 import jax
 
 from benchmarks import (
+    calls,
     compilation,
     contractions,
     linear,
@@ -24,6 +25,7 @@ BENCHMARKS = {
     "primal_dual": primal_dual.main,
     "sweeps": sweeps.main,
     "steps": steps.main,
+    "calls": calls.main,
     "compilation": compilation.main,
 }
 

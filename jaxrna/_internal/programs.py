@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, primitives
 
 from jaxrna._internal import fingerprints
@@ -103,7 +104,13 @@ def trace(function: Callable[..., Any], bound: list[Any], *like: PyTree) -> Prog
         closed = jax.make_jaxpr(inlined)(*jax.tree.leaves((bound, like)))
     # Recent versions of JAX keep the constants in the jaxpr, and this drops them.
     jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
-    return Program(_Code(jaxpr, outputs), [*closed.consts, *bound])
+    return Program(_Code(jaxpr, outputs), [*map(_plain, closed.consts), *bound])
+
+
+def _plain(const: Any) -> Any:
+    """JAX wraps a NumPy constant in a class of its own, for which `jit` has no fast call."""
+    is_wrapped = isinstance(const, np.ndarray) and not jax.typeof(const).weak_type
+    return np.asarray(const) if is_wrapped else const
 
 
 def _hides_arrays(eqn: JaxprEqn) -> bool:

@@ -23,10 +23,12 @@ Evaluate = Callable[[PyTree], Evaluation]
 _ROUNDING = 3  # In epsilons of a step: how far short of a bound it may end by rounding.
 
 
-@jax.jit
+_clip = jax.jit(Box.clip)
+
+
 def clipped(x: PyTree, constraints: Constraints | None) -> PyTree:
     """The nearest point within the bounds."""
-    return x if constraints is None else constraints.box.clip(x)
+    return x if constraints is None else _clip(constraints.box, x)
 
 
 def _step_within(box: Box, x: PyTree, updates: PyTree) -> PyTree:

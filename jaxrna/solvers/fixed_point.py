@@ -88,7 +88,7 @@ def fixed_point(
     with contextlib.nullcontext() if jit else host.precision_of(x0):
         unknowns = Unknowns(x0, frozen)
         box = constraints.parse(unknowns.start, bounds)
-        x = unknowns.start if box is None else constrained.clipped(unknowns.start, box)
+        x = constrained.clipped(unknowns.start, box)
         options, build = unknowns.showing_whole(options), Partial(_problem, method=method)
 
         def call(x: PyTree, *args: Any) -> tuple[PyTree, Any]:

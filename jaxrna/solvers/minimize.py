@@ -101,48 +101,53 @@ def minimize(
     """
     args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
     options = reporting.options(trace, progress, max_steps, callback)
+    mode = gradients.automatic_mode(jac)
     with contextlib.nullcontext() if jit else host.precision_of(x0):
         unknowns = Unknowns(x0, frozen)
         penalty = constraints.parse(unknowns.start, bounds, l1)
-        x = (
-            unknowns.start
-            if penalty is None
-            else constrained.clipped(unknowns.start, penalty)
-        )
-        options = unknowns.showing_whole(options)
-        build = Partial(
-            _problem, method=method, needs_aux=has_aux and options.shows_iterates
+        x, options = (
+            constrained.clipped(unknowns.start, penalty),
+            unknowns.showing_whole(options),
         )
         precondition = _on_unknowns(preconditioner, unknowns)
-        if not jit:
-            call = functools.partial(_on_host, fun, jac, has_aux, unknowns, args)
-            build = Partial(build, precondition=precondition)
-            return unknowns.complete(host.solve(build, call, (x, penalty), limits, options))
-
-        mode = gradients.automatic_mode(jac)
+        choices = {"method": method, "needs_aux": has_aux and options.shows_iterates}
         call = functools.partial(gradients.objective, fun, has_aux, unknowns)
         if mode is None:
-            call = functools.partial(
-                gradients.given, fun, jac, has_aux, unknowns, lambda x: x
+            fresh = (lambda x: x) if jit else host.copied
+            call = functools.partial(gradients.given, fun, jac, has_aux, unknowns, fresh)
+
+        def on_host(x: PyTree) -> Any:
+            if mode is None:
+                return call(x, *args)
+            with unknowns.explaining_errors(_IF_NOT_DIFFERENTIABLE):
+                return mode(lambda x: call(x, *args), x)
+
+        if not jit:
+            build = Partial(_problem, precondition=precondition, **choices)
+            return unknowns.complete(
+                host.solve(build, on_host, (x, penalty), limits, options)
             )
+
         with unknowns.explaining_errors(_IF_UNTRACEABLE):
             settings = penalty, limits, preconditioner
             program, x = running.traced(call, x, args, settings=settings, method=method)
         function = program if mode is None else staging.derived(mode, program, x)
-        if precondition is not None:
-            build = Partial(build, precondition=staging.hoisted(precondition, x))
+        precondition = precondition and staging.hoisted(precondition, x)
+        build = Partial(_problem, precondition=precondition, **choices)
         solution = running.solve(build, function, (x, penalty), limits, options)
+        return unknowns.complete(_differentiable(solution, function, penalty, limits))
 
-        evaluate = Partial(_evaluate, function)
-        if penalty is None:
-            solution = implicit.differentiable(
-                solution, evaluate, implicit.HESSIAN_INVERSE, limits
-            )
-        else:
-            solution = constrained.differentiable_minimum(
-                solution, evaluate, penalty, limits
-            )
-        return unknowns.complete(solution)
+
+def _differentiable(
+    solution: Solution,
+    function: Callable[[PyTree], ValueAndGradient],
+    penalty: Constraints | None,
+    limits: Limits,
+) -> Solution:
+    evaluate = Partial(_evaluate, function)
+    if penalty is None:
+        return implicit.differentiable(solution, evaluate, implicit.HESSIAN_INVERSE, limits)
+    return constrained.differentiable_minimum(solution, evaluate, penalty, limits)
 
 
 def _on_unknowns(preconditioner: Operator | None, unknowns: Unknowns) -> Linear | None:
@@ -158,21 +163,6 @@ def _on_unknowns(preconditioner: Operator | None, unknowns: Unknowns) -> Linear 
         return checks.cast_like(name, image, "x0", v)
 
     return precondition
-
-
-def _on_host(
-    fun: Callable[..., Any],
-    jac: Jac,
-    has_aux: bool,
-    unknowns: Unknowns,
-    args: tuple[Any, ...],
-    x: PyTree,
-) -> ValueAndGradient:
-    mode = gradients.automatic_mode(jac)
-    if mode is None:
-        return gradients.given(fun, jac, has_aux, unknowns, host.copied, x, *args)
-    with unknowns.explaining_errors(_IF_NOT_DIFFERENTIABLE):
-        return mode(lambda x: gradients.objective(fun, has_aux, unknowns, x, *args), x)
 
 
 def _checked(function: Callable[[PyTree], ValueAndGradient], x: PyTree) -> ValueAndGradient:
@@ -193,7 +183,7 @@ def _problem(
     *,
     method: optax.GradientTransformation | None,
     needs_aux: bool,
-    precondition: Linear | None = None,
+    precondition: Linear | None,
 ) -> Problem:
     x0, penalty = data
     method = nesting.wrap(rna.for_problem(x0) if method is None else method)

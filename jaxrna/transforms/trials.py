@@ -5,17 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_ARMIJO = (
-    1e-4  # A trial must gain this share of what the slope promises.
-)
+_ARMIJO = 1e-4  # A trial must gain this share of what the slope promises.
 _MIN_SHRINK = 0.1  # Interpolation is not trusted further, unless the line is a parabola.
 _MAX_SHRINK = 0.5  # So that rejections cannot go on for long.
 _PARABOLA_TOLERANCE = 0.01
 _VALUE_ROUNDING = 8  # Values within this many rounding errors count as equal.
 _MIN_CURVATURE = 1e3  # In rounding errors of the value, to read a third derivative from it.
-_MAX_CORRECTION = (
-    10.0  # A cubic through a cliff says little of the curvature at its end.
-)
+_MAX_CORRECTION = 10.0  # A cubic through a cliff says little of the curvature at its end.
 
 
 class Line(NamedTuple):
