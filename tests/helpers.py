@@ -34,8 +34,10 @@ def transformations():
     sgd = optax.sgd(0.25)
     return {
         "rna": lambda: jaxrna.rna(4),
+        "rna_rescale": lambda: jaxrna.rna(4, rescale=True),
         "accelerate": lambda: jaxrna.accelerate(sgd, 4),
         "anderson": lambda: jaxrna.anderson(4, mixing=0.25),
+        "anderson_attracting": lambda: jaxrna.anderson(4, mixing=0.25, attracting=True),
         "online_rna": lambda: jaxrna.online_rna(sgd, 4),
         "restarted_rna": lambda: jaxrna.restarted_rna(sgd, 4, tau=5.0),
         "offline_rna": lambda: jaxrna.offline_rna(sgd, 4, every=2),

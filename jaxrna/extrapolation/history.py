@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, stacks, staging, tree
+from jaxrna._internal import axes, checks, stacks, staging, tree
 from jaxrna._internal.tree import PyTree
 
 
@@ -174,4 +174,6 @@ def _record(
     if combination is not None:
         past = stacks.set_row(tree.zeros(x0, len(combination)), 0, x0)
     start = _Run(jnp.zeros((), jnp.int32), x0, x0, past)
+    if axes.in_shard_map():
+        start = axes.vary(start, axes.varying_in(advance(start.k, start)))
     return History(*lax.scan(pair, start, length=num_pairs)[1])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrna._internal import checks, operators, sizes, staging, tree
+from jaxrna._internal import axes, checks, operators, sizes, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 
@@ -88,7 +88,7 @@ def lanczos(
         return (run.k < num_steps) & is_open & ~(abs(run.weight) < rtol)
 
     first = _Run(jnp.zeros((), jnp.int32), v, z, zero, blank, blank, one, one, zero, zero)
-    run = lax.while_loop(unfinished, step, first)
+    run = lax.while_loop(unfinished, step, axes.vary(first, axes.varying_in((z, rtol))))
 
     # Unused rows repeat a Rayleigh quotient, which lies between the extreme Ritz values.
     index = jnp.arange(num_steps, dtype=jnp.int32)
@@ -147,5 +147,7 @@ def _bounds(
 ) -> tuple[Array, Array]:
     start = random_like(operators.promoted(like, operator), key)
     apply = operators.as_square(operator)
+    if axes.in_shard_map():
+        start = axes.vary(start, axes.varying_in(apply(start)))
     found = staging.detached(lambda: lanczos(apply, start, num_steps))
     return found.lowest - _SAFETY_MARGIN * abs(found.lowest), found.upper

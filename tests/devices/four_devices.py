@@ -5,12 +5,13 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxrna
-from tests.helpers import SOLVERS, train, transformations
+from tests.helpers import SOLVERS, spd, train, transformations
 
 jax.config.update("jax_num_cpu_devices", 4)
 
@@ -119,3 +120,61 @@ def test_a_sweep_may_close_over_an_array_on_one_device():
         8,
         16,
     ]
+
+
+A = np.float32(spd(np.linspace(0.2, 1, 3)))
+B, ZEROS = np.arange(12, dtype="float32"), np.zeros(3, "float32")
+ANSWERS = np.linalg.solve(A, B.reshape(4, 3).T).T.ravel()
+
+
+def on_each_shard(function, out_specs=ROWS):
+    """With the default checks, under which a loop's carry must vary from the start."""
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
+    return jax.shard_map(function, mesh=mesh, in_specs=ROWS, out_specs=out_specs)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_solvers_and_their_derivatives_inside_shard_map(name):
+    def total(b):
+        x = on_each_shard(lambda b: SOLVERS[name](A, b, ZEROS, rtol=1e-5).x)(b)
+        return x.sum(), x
+
+    slopes, x = jax.jit(jax.grad(total, has_aux=True))(B)
+    assert_allclose(x, ANSWERS, atol=0.02)
+    assert_allclose(slopes, np.tile(np.linalg.inv(A).sum(0), 4), atol=0.02)
+
+
+def test_an_objective_summed_over_shards():
+    def fit(b):
+        return jaxrna.minimize(lambda x: jax.lax.psum(sum((x - b) ** 2), "rows"), ZEROS).x
+
+    found = jax.jit(on_each_shard(fit, PartitionSpec()))(B)
+    assert_allclose(found, B.reshape(4, 3).mean(0), rtol=1e-4)
+
+
+def published(b):
+    method = jaxrna.restarted_rna(optax.sgd(1.0), 4, tau=100.0, every=2)
+    return SOLVERS["fixed_point"](A, b, ZEROS, method=method).x
+
+
+def recorded(b):
+    history = jaxrna.record(lambda x: x - A @ x + b, ZEROS, 5)
+    best = jaxrna.extrapolate_best(history, lambda x: x @ (A @ x / 2 - b))
+    return (best + jaxrna.extrapolate(history, tau=1e3)) / 2
+
+
+def preconditioned(b):
+    def operator(x):
+        return A @ x * (1 + b[0])
+
+    bounds = jaxrna.spectrum_bounds(operator, ZEROS)
+    return jaxrna.chebyshev_preconditioner(operator, bounds, 20)(b) * (1 + b[0])
+
+
+def swept(b):
+    return jaxrna.sweep(lambda row: row @ b, {"row": np.linalg.inv(A)}).results
+
+
+@pytest.mark.parametrize("function", [published, recorded, preconditioned, swept])
+def test_the_other_functions_inside_shard_map(function):
+    assert_allclose(jax.jit(on_each_shard(function))(B), ANSWERS, atol=0.02)

@@ -47,7 +47,7 @@ def test_the_suite_covers_every_export():
         if inspect.isfunction(f := getattr(jaxrna, name))
         and f.__annotations__["return"] is optax.GradientTransformationExtraArgs
     }
-    assert returns == {*MAKERS, "scale_by_chebyshev"}  # Which `chebyshev` chains.
+    assert returns - set(MAKERS) == {"scale_by_chebyshev"}  # Which `chebyshev` chains.
 
 
 def test_in_a_chain_under_strict_promotion_with_odd_leaves(optimizer):
@@ -96,7 +96,13 @@ def test_inside_apply_if_finite_and_partition(optimizer):
 
 
 # Two copies of the params for each of 4 slots, and a few more.
-COPIES = {"online_rna": 8, "restarted_rna": 8, "chebyshev": 1, "rna_rescale": 12}
+COPIES = {
+    "online_rna": 8,
+    "restarted_rna": 8,
+    "chebyshev": 1,
+    "rna_rescale": 12,
+    "anderson_attracting": 11,
+}
 
 
 def test_tree_map_params_and_masked(optimizer, request):
@@ -142,7 +148,7 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.parametrize("name", SETTINGS)
 def test_vmap_over_injected_settings_equals_a_loop(name):
     fixed, key, value = SETTINGS[name]
     factory = getattr(jaxrna, name)
@@ -160,6 +166,16 @@ def test_vmap_over_injected_settings_equals_a_loop(name):
     if static:
         with pytest.raises(TypeError, match="static_args='memory_size'"):
             run(optax.inject_hyperparams(factory), value)
+
+
+@pytest.mark.parametrize(
+    ("factory", "option"), [(jaxrna.rna, "rescale"), (jaxrna.anderson, "attracting")]
+)
+@pytest.mark.parametrize("on", [False, True])
+def test_options_pass_through_inject_hyperparams(factory, option, on):
+    injected = optax.inject_hyperparams(factory, static_args="memory_size")(**{option: on})
+    found = jax.eval_shape(injected.init, PARAMS).inner_state
+    assert found == jax.eval_shape(factory(**{option: on}).init, PARAMS)
 
 
 @pytest.mark.parametrize(
