@@ -65,11 +65,6 @@ def set_row(stack: PyTree, index: ArrayLike, row: PyTree) -> PyTree:
     )
 
 
-def append(stack: PyTree, row: PyTree) -> PyTree:
-    """The stack with one more row."""
-    return jax.tree.map(lambda rows, new: jnp.concatenate([rows, new[None]]), stack, row)
-
-
 def _contract(a: Array, b: Array, ndim: int) -> Array:
     """Sums conj(a) * b over the last `ndim` axes of both."""
     a = tree.widen(a)
@@ -101,12 +96,15 @@ def row_inners(stack: PyTree, v: PyTree, rows: int) -> Array:
 
 
 def cross_inners(
-    a: PyTree, b: PyTree, function: Callable[[PyTree], PyTree], shape: tuple[int, int]
+    a: PyTree, b: PyTree, function: Callable[[PyTree], PyTree], rows: int
 ) -> Array:
     """The real inner product of each row of `a` with `function` of each row of `b`."""
-    images = jax.vmap(function, axis_size=shape[1])(b)
+    if tree.dimension(b) >= tree.LARGE * rows:
+        # One row at a time, since all the images would be a copy of the stack.
+        return lax.map(lambda v: row_inners(a, function(v), rows), b).T
+    images = jax.vmap(function, axis_size=rows)(b)
     parts = jax.tree.map(lambda a, b: _contract(a, b, a.ndim - 1).real, a, images)
-    return tree.gathered(parts, tree.real_dtype(a), shape).sum(0)
+    return tree.gathered(parts, tree.real_dtype(a), (rows, rows)).sum(0)
 
 
 def gram(stack: PyTree, dtype: DTypeLike) -> Array:

@@ -136,6 +136,12 @@ def inners(*pairs: tuple[PyTree, PyTree]) -> Array:
     return gathered(parts, real_dtype(pairs), (len(pairs),)).sum(0)
 
 
+def totals(*trees: PyTree) -> Array:
+    """The sum of all the entries of each real tree."""
+    parts = jax.tree.map(lambda *leaves: jnp.stack([x.sum() for x in leaves]), *trees)
+    return gathered(parts, real_dtype(trees), (len(trees),)).sum(0)
+
+
 def inner(a: PyTree, b: PyTree) -> Array:
     """The real inner product over all leaves."""
     return inners((a, b))[0]

@@ -69,7 +69,12 @@ def choose(
     roots = jnp.sqrt(tree.one_if_zero(jnp.diagonal(c)))
     asymmetry = abs(c[:, newest] - c[newest]) / (roots * roots[newest])
     ridge = regularization + _RIDGE_PER_ASYMMETRY * asymmetry**2
-    theta = secants.least_squares(model.gram, model.projections, model.valid, ridge)
+    fits = asymmetry.max() < _MAX_ASYMMETRY
+    theta = lax.cond(
+        fits,
+        lambda: secants.least_squares(model.gram, model.projections, model.valid, ridge),
+        lambda: 0 * ridge,
+    )
 
     # Where a few stiff directions dominate, combining has removed them from the gradient,
     # so what is left bears far more than the short step.
@@ -79,9 +84,8 @@ def choose(
 
     remainder = h * residual_norm * residual_norm - matmul(theta, h * model.projections)
     descent = matmul(theta, model.slopes) + jnp.maximum(remainder, 0)
-    fits = (asymmetry.max() < _MAX_ASYMMETRY) & (descent >= 0)
     return lax.cond(
-        fits,
+        fits & (descent >= 0),
         lambda: Step(theta, -h * theta, h),
         lambda: lbfgs(model, step_size, corrections),
     )

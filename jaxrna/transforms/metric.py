@@ -45,37 +45,37 @@ class Metric(NamedTuple):
         if self.precondition is not None:
             return jnp.zeros_like(scale)
         factor = tree.reciprocal_or_one(scale)
-        scaled = tree.combine((factor, residual))
+        scaled = tree.moduli(residual, factor)
         return jnp.sqrt(tree.inner(scaled, self.apply(scaled))) / factor
 
-    def length(self, window: SecantWindow, index: Array) -> Array:
-        """The norm in M⁻¹ of a column of S; zero for a preconditioner, which has no M⁻¹."""
+    def length(self, step: PyTree) -> Array | float:
+        """The norm in M⁻¹ of a step; zero for a preconditioner, which gives no M⁻¹."""
         if self.precondition is not None:
-            return jnp.zeros_like(window.reach)
+            return 0.0
         inverse = self._replace(weights=jax.tree.map(jnp.reciprocal, self.weights))
-        row = stacks.get_row(window.point_rows, index)
-        return jnp.sqrt(tree.inner(row, inverse.apply(row))) * window.point_scales[index]
+        return jnp.sqrt(tree.inner(step, inverse.apply(step)))
 
     def remeasure(self, model: Model, window: SecantWindow, residual: PyTree) -> Model:
         """The model with its products taken afresh, for when M has changed.
 
         This costs a product for each two pairs, where an update costs one for each pair.
         """
-        factor = tree.reciprocal_or_one(window.residual_norm)
-        rows = stacks.append(window.residual_rows, tree.combine((factor, residual)))
-        scales = jnp.append(window.residual_scales, 1 / factor)
-        shape = len(scales) - 1, len(scales)
-        products = stacks.cross_inners(window.residual_rows, rows, self.apply, shape)
-        products = window.residual_scales[:, None] * products * scales
-        model = model._replace(gram=products[:, :-1], projections=products[:, -1])
+        size, rows = len(window.valid), window.residual_rows
+
+        def products(left: PyTree, scales: Array, function: Linear) -> tuple[Array, Array]:
+            matrix = stacks.cross_inners(left, rows, function, size)
+            vector = stacks.row_inners(left, function(residual), size)
+            return scales[:, None] * matrix * window.residual_scales, scales * vector
+
+        gram, projections = products(rows, window.residual_scales, self.apply)
+        model = model._replace(gram=gram, projections=projections)
         if self.free is None:
             return model
-        products = stacks.cross_inners(window.point_rows, rows, self.restrict, shape)
-        products = window.point_scales[:, None] * products * scales
+        curvatures, slopes = products(window.point_rows, window.point_scales, self.restrict)
         # A pair's curvature may lie in the unknowns that are held now.
-        valid = model.valid & (jnp.diagonal(products) > 0) & (jnp.diagonal(model.gram) > 0)
+        valid = model.valid & (jnp.diagonal(curvatures) > 0) & (jnp.diagonal(gram) > 0)
         return model._replace(
             valid=valid,
-            curvatures=jnp.where(valid[:, None] & valid[None], products[:, :-1], 0),
-            slopes=jnp.where(valid, products[:, -1], 0),
+            curvatures=jnp.where(valid[:, None] & valid[None], curvatures, 0),
+            slopes=jnp.where(valid, slopes, 0),
         )

@@ -24,12 +24,15 @@ _RECENT_VALUES = 20  # A trial must end below the highest of this many accepted 
 _RECENT_VALUES_RESCALED = 5  # Better scaled steps need less room to rise.
 _MAX_STEP_GROWTH = 10.0  # Over the longest step so far. See `secants.shortening`.
 _GROWTH_WITHOUT_CURVATURE = 2.0  # Of the step size, while no pair gives one.
-_GROWTH_BELOW_ROUNDING = 1e3  # The same, while no step has moved the point at all.
+_GROWTH_BELOW_ROUNDING = 1e3  # The same, after a step too short to move the point.
+_MAX_CANCELLATION = 1e3  # Slack for a guess at the rounding error that a value hides.
 _EXTENSION = (
     3.0  # A step along which the objective is concave is repeated this much longer.
 )
-_REMEASURE_EVERY = 8  # Steps between changes of the scale, each of which costs m² products.
-_MAX_SMALL_HISTORY = 2048  # Up to this many numbers in S, those are cheaper than a branch.
+_REMEASURE_EVERY = 6  # Steps between changes of the scale, each of which costs m² products.
+# Pairs beyond twice the unknowns add nothing. With more than 20 the small solves cost more
+# time than they save, and for a large problem so does reading the history.
+_MEMORY_BY_UNKNOWNS = (4, 8), (100_000, 20)
 
 
 class RNAState(NamedTuple):
@@ -178,7 +181,8 @@ def rna(
 def for_problem(x0: PyTree) -> optax.GradientTransformationExtraArgs:
     """The default method of `minimize` for these unknowns."""
     unknowns = tree.dimension(x0)
-    return rna(20 if 6 < unknowns <= 100_000 else 10, rescale=True)
+    size = next((size for most, size in _MEMORY_BY_UNKNOWNS if unknowns <= most), 10)
+    return rna(size, rescale=True)
 
 
 def takes_constraints(state: optax.OptState) -> bool:
@@ -288,7 +292,7 @@ def _metric_update(
         corrections = jnp.where(outcome.new, line.correction(), full.corrections)
         full = full._replace(corrections=corrections)
     if learning:
-        scale = scaling.learn(full.scale, trial.step, trial.change, outcome.new.any())
+        scale = scaling.learn(full.scale, trial, outcome.new.any())
         full, model = _follow_scale(full, scale, metric, model, window, residual)
         metric = metric._replace(weights=full.weights)
     elif limits is not None:
@@ -301,13 +305,14 @@ def _metric_update(
         jnp.where(old.started, state.step_size, tree.reciprocal_or_one(norm)),
     )
     # With as many pairs as unknowns, no direction is left that could bear a longer step.
-    has_room = model.valid.sum() < tree.dimension(point)
+    may_lengthen = outcome.new[newest] & (model.valid.sum() < tree.dimension(point))
+    length = metric.length(trial.step) * trial.step_unit / trial.change_norm
     alpha, beta, h = tree.finite_or_zero(
         directions.choose(
             model,
             ridge,
             step_size=step_size,
-            newest_length=jnp.where(has_room, metric.length(window, newest), 0),
+            newest_length=jnp.where(may_lengthen, length, 0),
             residual_norm=norm,
             corrections=corrections,
         )
@@ -366,7 +371,7 @@ def _follow_scale(
 
     phase = state.phase
     # Constraints change the metric at every step anyway.
-    if metric.free is not None or tree.dimension(window.point_rows) <= _MAX_SMALL_HISTORY:
+    if metric.free is not None:
         weights, model = change()
     else:
         # The phase is the same throughout a batch, so `vmap` keeps this a branch.
@@ -398,9 +403,13 @@ def _line(
     if value is None:
         return Line(slope, trial.curvature, None, jnp.zeros_like(slope)), state.objective
     objective = tree.as_real(value, slope.dtype) + penalty
-    rounding_error = tree.eps(value) * abs(state.objective)
-    line = Line(slope, trial.curvature, objective - state.objective, rounding_error)
-    return line, objective
+    eps, difference = tree.eps(value), objective - state.objective
+    # The terms that cancel in a value are about as large as it varies over a long step.
+    terms = abs(trial.curvature) * (state.window.reach / trial.step_norm) ** 2
+    noise = _MAX_CANCELLATION * eps * terms
+    return Line(
+        slope, trial.curvature, difference, eps * abs(state.objective), noise
+    ), objective
 
 
 def _review(
@@ -444,7 +453,9 @@ def _review(
     curvatures = jnp.where(new[:, None], state.step_products * inverse, state.curvatures)
     curvatures = jnp.where(new, column[:, None], curvatures)
 
-    growth = jnp.where(window.reach > 0, _GROWTH_WITHOUT_CURVATURE, _GROWTH_BELOW_ROUNDING)
+    growth = jnp.where(
+        trial.step_norm > 0, _GROWTH_WITHOUT_CURVATURE, _GROWTH_BELOW_ROUNDING
+    )
     first = jnp.where(trial.residual_norm > 0, 1 / trial.residual_norm, 0)
     step_size = jnp.where(state.step_size > 0, growth * state.step_size, first)
     step_size = jnp.where(new.any(), short_step, step_size)
@@ -453,7 +464,7 @@ def _review(
         window=window._replace(valid=valid),
         curvatures=jnp.where(valid[None] & valid[:, None], curvatures, 0),
         slopes=jnp.where(valid, slopes, 0),
-        step_size=jnp.where(accept, step_size, shrink * state.step_size),
+        step_size=jnp.where(accept, step_size, abs(shrink) * state.step_size),
         objective=jnp.where(accept, objective, state.objective),
         excesses=safeguard.remember(state.excesses, line.rise, accept & old.started),
     ), _Outcome(accept, shrink, new)

@@ -4,25 +4,25 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
+from jaxrna.transforms.secants import Trial
 
 _MAX_GROWTH = 1e3  # Of one entry of W in one step, since the BFGS update may cancel to 0.
 _MISFIT_DECAY = 0.9  # So the power of W is chosen on about the last ten pairs.
 
 
 class Scale(NamedTuple):
-    """The diagonal W, and how well its powers 0, ½ and 1 have predicted recent pairs."""
+    """The diagonal W, and how well √W and W have predicted recent pairs."""
 
     diagonal: PyTree
     misfits: Array
 
     def weights(self) -> PyTree:
         """The best power of W. Where the unknowns are well scaled, W itself does harm."""
-        best = self.misfits.argmin()
+        best = jnp.append(0, self.misfits).argmin()
         return jax.tree.map(
             lambda w: jnp.where(best == 0, 1, jnp.where(best == 1, jnp.sqrt(w), w)),
             self.diagonal,
@@ -32,11 +32,11 @@ class Scale(NamedTuple):
 def start(params: PyTree) -> Scale:
     """The identity."""
     ones = jax.tree.map(lambda zero: tree.widen(zero.real) + 1, tree.zeros(params))
-    return Scale(ones, jnp.zeros(3, tree.real_dtype(params)))
+    return Scale(ones, jnp.zeros(2, tree.real_dtype(params)))
 
 
-def learn(scale: Scale, step: PyTree, change: PyTree, usable: Array) -> Scale:
-    r"""Takes in a step s and its change of gradient d, of any lengths, if `usable`.
+def learn(scale: Scale, trial: Trial, usable: Array) -> Scale:
+    r"""Takes in the trial's step s and change of gradient d, if `usable`.
 
     Up to a factor, the new 1 / W is the diagonal of the BFGS update of diag(1 / W), as
     Gilbert and Lemaréchal (1989) proposed:
@@ -50,20 +50,27 @@ def learn(scale: Scale, step: PyTree, change: PyTree, usable: Array) -> Scale:
     \rangle$, which is least if V d is parallel to s.
     """
     w = scale.diagonal
-    ss, dd = (jax.tree.map(tree.squared_modulus, v) for v in (step, change))
-    powers = optax.tree.ones_like(w), jax.tree.map(jnp.sqrt, w), w
-    inverses = (jax.tree.map(jnp.reciprocal, power) for power in powers)
-    sums = tree.inners(*((ss, v) for v in inverses), *((dd, v) for v in powers))
-    misfits = _MISFIT_DECAY * scale.misfits + jnp.log(sums[:3]) + jnp.log(sums[3:])
+    root = jax.tree.map(jnp.sqrt, w)
+    ss = jax.tree.map(lambda s, w: tree.squared_modulus(s) / w, trial.step, w)
+    dd = jax.tree.map(lambda d, root: tree.squared_modulus(d) * root, trial.change, root)
+    s_half, d_whole = tree.inners((ss, root), (dd, root))
+    s_whole, d_half = tree.totals(ss, dd)
+    s_plain = (trial.step_norm / trial.step_unit) ** 2
+    d_plain = (trial.change_norm / trial.change_unit) ** 2
+    # Each is relative to the misfit of the identity.
+    ratios = (
+        jnp.stack([s_half, s_whole]) / s_plain * (jnp.stack([d_half, d_whole]) / d_plain)
+    )
+    misfits = _MISFIT_DECAY * scale.misfits + jnp.log(ratios)
     usable &= jnp.isfinite(misfits).all()
 
-    def update(w: Array, ss: Array, dd: Array) -> Array:
-        step_sum, plain_sum, change_sum = (sums[i].astype(w.dtype) for i in (2, 3, 5))
-        ratio = jnp.maximum(1 - ss / w / step_sum + dd * w / change_sum, 1 / _MAX_GROWTH)
+    def update(w: Array, ss: Array, dd: Array, root: Array) -> Array:
+        s_sum, d_sum, d_norm = (x.astype(w.dtype) for x in (s_whole, d_whole, d_plain))
+        ratio = jnp.maximum(1 - ss / s_sum + dd * root / d_sum, 1 / _MAX_GROWTH)
         # The factor keeps W near 1 along d, and the limit keeps its products finite.
         limit = float(jnp.finfo(w.dtype).max) ** 0.25
-        new = jnp.clip(w / ratio * (plain_sum / change_sum), 1 / limit, limit)
+        new = jnp.clip(w / ratio * (d_norm / d_sum), 1 / limit, limit)
         return jnp.where(usable, new, w)
 
-    misfits = jnp.where(usable, misfits - misfits[0], scale.misfits)
-    return Scale(jax.tree.map(update, w, ss, dd), misfits)
+    misfits = jnp.where(usable, misfits, scale.misfits)
+    return Scale(jax.tree.map(update, w, ss, dd, root), misfits)

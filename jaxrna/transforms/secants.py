@@ -108,13 +108,7 @@ def observe(
     """
     point = optax.tree.cast_like(tree.as_inexact(point), window.point)
     residual = optax.tree.cast_like(tree.as_inexact(residual), window.residual)
-    factor = tree.reciprocal(
-        lax.cond(
-            window.started & (window.residual_norm > 0),
-            lambda: window.residual_norm,
-            lambda: tree.one_if_zero(tree.max_abs(residual)),
-        )
-    )
+    factor = tree.reciprocal(_residual_scale(window, residual))
     change = tree.combine((factor, optax.tree.sub(residual, window.residual)))
     change, step = tree.finite_or_zero(change), optax.tree.sub(point, window.point)
     if mixing is None:
@@ -157,6 +151,18 @@ def observe(
     return window, trial._replace(
         overshoot=rest[0] / jnp.sqrt(rr), point_norm=tree.finite_or_zero(jnp.sqrt(rest[1]))
     )
+
+
+def _residual_scale(window: SecantWindow, residual: PyTree) -> Array:
+    """The last norm if there is one, so that a large residual is not read an extra time."""
+    known = window.started & (window.residual_norm > 0)
+
+    def measure() -> Array:
+        return tree.one_if_zero(tree.max_abs(residual))
+
+    if tree.dimension(residual) < tree.LARGE:
+        return jnp.where(known, window.residual_norm, measure())
+    return lax.cond(known, lambda: window.residual_norm, measure)
 
 
 def advance(

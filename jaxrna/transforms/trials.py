@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 _ARMIJO = 1e-4  # A trial must gain this share of what the slope promises.
 _MIN_SHRINK = 0.1  # Interpolation is not trusted further, unless the line is a parabola.
@@ -21,6 +22,9 @@ class Line(NamedTuple):
     curvature: Array  # φ'(1) - φ'(0)
     difference: Array | None  # φ(1) - φ(0), if there are values.
     rounding_error: Array  # Of a value.
+    max_noise: ArrayLike = (
+        0.0  # What it may be if the value is a difference of large terms.
+    )
 
     @property
     def trapezoid(self) -> Array:
@@ -32,8 +36,12 @@ class Line(NamedTuple):
         """φ(1) - φ(0). Near a minimum the values agree to rounding, and the slopes tell."""
         if self.difference is None:
             return self.trapezoid
-        below_rounding = abs(self.difference) <= _VALUE_ROUNDING * self.rounding_error
-        return jnp.where(below_rounding, self.trapezoid, self.difference)
+        size = abs(self.difference)
+        below_rounding = size <= _VALUE_ROUNDING * self.rounding_error
+        # No function whose slope moves steadily from φ'(0) to φ'(1) has such values.
+        implausible = abs(self.difference - self.trapezoid) > abs(self.curvature)
+        is_noise = below_rounding | (implausible & (size < self.max_noise))
+        return jnp.where(is_noise, self.trapezoid, self.difference)
 
     def descends(self, allowance: Array) -> Array:
         """Armijo's test, against a value that is `allowance` above φ(0)."""
@@ -49,11 +57,13 @@ class Line(NamedTuple):
         share = -self.slope / (2 * excess)
         if fit_power:
             power = jnp.maximum(self.curvature / excess, 2)
-            share = (2 * share / power) ** (1 / (power - 1))
+            share = jnp.where(share > 0, (2 * share / power) ** (1 / (power - 1)), share)
         least = jnp.full_like(share, _MIN_SHRINK)
         if self.difference is not None:
             error = abs(self.difference - self.trapezoid)
-            least = jnp.where(error < _PARABOLA_TOLERANCE * self.trapezoid, 0, least)
+            # By rounding, reversing a far longer step can leave a trial on the uphill side.
+            is_parabola = error < _PARABOLA_TOLERANCE * self.trapezoid
+            least = jnp.where(is_parabola & (share != 0), -_MAX_SHRINK, least)
         share = jnp.clip(share, least, _MAX_SHRINK)
         return jnp.where(jnp.isfinite(share + excess), share, _MIN_SHRINK)
 

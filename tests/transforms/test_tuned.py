@@ -10,23 +10,7 @@ from numpy.testing import assert_allclose
 import jaxrna
 from benchmarks import training
 from benchmarks.problems import objectives
-from jaxrna.transforms import secants
-from tests.helpers import spd, train
-
-
-def test_the_window_matches_products_taken_afresh(x64):
-    a = spd(np.logspace(-2, 0, 20))
-    _, state, _ = train(jaxrna.rna(5), lambda x: x @ a @ x / 2, np.ones(20), 13)
-    window = state.window
-    s = window.point_rows * window.point_scales[:, None]
-    d = window.residual_rows * window.residual_scales[:, None]
-    assert window.valid.all()
-    assert_allclose(d, s @ a, atol=1e-10)
-    assert_allclose(window.gram, d @ d.T, atol=1e-10)
-    assert_allclose(window.projections, d @ window.residual, atol=1e-10)
-    assert_allclose(state.curvatures, s @ d.T, atol=1e-8)
-    theta = np.linalg.lstsq(d.T, window.residual)[0]
-    assert_allclose(secants.solve(window, 0.0), theta, atol=1e-8)
+from tests.helpers import train
 
 
 @pytest.mark.parametrize("size", [1, 2])
@@ -34,24 +18,6 @@ def test_the_smallest_memories_work(size):
     loss = objectives.rosenbrock
     assert jaxrna.minimize(loss, np.array([-1.2, 1]), method=jaxrna.rna(size)).success
     assert jaxrna.fixed_point(jnp.cos, 1.0, method=jaxrna.anderson(size)).num_evals < 10
-
-
-def test_rna_converges_without_values(x64):
-    start = np.tile([-1.2, 1.0], 3)
-    last, state, _ = train(
-        jaxrna.rna(), objectives.rosenbrock, start, 200, with_value=False
-    )
-    assert_allclose(jaxrna.eval_params(state, last), 1, atol=1e-6)
-
-
-def test_a_rejected_trial_is_undone():
-    def loss(x):
-        return 1e3 * (x - 0.01) ** 2
-
-    last, state, path = train(jaxrna.rna(), loss, jnp.zeros(()), 2)
-    assert loss(path[0]) > loss(0.0)
-    assert jaxrna.eval_params(state, last) == 0
-    assert_allclose(last, 0.01, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

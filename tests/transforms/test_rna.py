@@ -1,0 +1,192 @@
+"""`rna` in a user's own loop: the learned scale, bounds, ℓ1 and a preconditioner."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Lasso
+
+import jaxrna
+from benchmarks.problems import objectives, structured
+from jaxrna.transforms import rna
+from tests.helpers import spd, train
+
+PLAIN, RESCALED = jaxrna.rna(), jaxrna.rna(rescale=True)
+both = pytest.mark.parametrize("optimizer", [PLAIN, RESCALED], ids=["plain", "rescaled"])
+
+
+def given(optimizer, **settings):
+    """The optimizer with these extra arguments at every update."""
+    update = functools.partial(optimizer.update, **settings)
+    return optax.GradientTransformationExtraArgs(optimizer.init, update)
+
+
+@pytest.mark.parametrize("rescale", [False, True])
+def test_the_stored_products_match_products_taken_afresh(rescale, x64):
+    a = spd(np.logspace(-0.5, 0, 20)) * np.outer(*[np.logspace(0, 1, 20)] * 2)
+    state = train(jaxrna.rna(5, rescale=rescale), lambda x: x @ a @ x / 2, np.ones(20), 16)[
+        1
+    ]
+    state, w = (state.base, state.weights) if rescale else (state, np.ones(20))
+    assert (np.ptp(w) > 0) == rescale
+    window = state.window
+    s = window.point_rows * window.point_scales[:, None]
+    d = window.residual_rows * window.residual_scales[:, None]
+    assert window.valid.all()
+    assert_allclose(d, s @ a, atol=1e-10)
+    assert_allclose(window.gram, d * w @ d.T, atol=1e-10)
+    assert_allclose(window.projections, d * w @ window.residual, atol=1e-10)
+    assert_allclose(state.curvatures, s @ d.T, atol=1e-8)
+    assert_allclose(state.slopes, s @ window.residual, atol=1e-8)
+
+
+@both
+def test_it_converges_without_values(optimizer, x64):
+    start = np.tile([-1.2, 1.0], 3)
+    last, state, _ = train(optimizer, objectives.rosenbrock, start, 200, with_value=False)
+    assert_allclose(jaxrna.eval_params(state, last), 1, atol=1e-6)
+
+
+@both
+def test_a_rejected_trial_is_undone(optimizer):
+    def loss(x):
+        return 1e3 * (x - 0.01) ** 2
+
+    last, state, path = train(optimizer, loss, jnp.zeros(()), 2)
+    assert loss(path[0]) > loss(0.0)
+    assert jaxrna.eval_params(state, last) == 0
+    assert_allclose(last, 0.01, rtol=1e-3)
+
+
+def test_the_scale_is_learned_in_any_units_and_on_complex_unknowns():
+    """Plain rna is still 0.1 away after these steps."""
+    curvatures, center = (
+        jnp.logspace(-5, 0, 50),
+        jnp.exp(1j * jnp.arange(50, dtype="complex64")),
+    )
+
+    @jax.jit
+    def error(unit):
+        def loss(x):
+            return unit * jnp.sum(curvatures * abs(x - center) ** 2)
+
+        last, state, _ = train(RESCALED, loss, 0 * center, 250)
+        return abs(jaxrna.eval_params(state, last) - center).max()
+
+    for unit in 1e-20, 1.0, 1e20:
+        assert error(unit) < 1e-3
+
+
+def poisson_regression(x):
+    t = jnp.linspace(0, 50, 101)
+    return jnp.mean(jnp.exp(x[0] + x[1] * t) - jnp.exp(1 + 0.02 * t) * (x[0] + x[1] * t))
+
+
+def cancelling(x):
+    y = x * jnp.array([1.0, 3.0]) + x[::-1] / 2
+    return jnp.sum(jnp.exp(y) - 1 - y + jnp.cos(y) ** 2 + jnp.sin(y) ** 2 - 1)
+
+
+@pytest.mark.parametrize(
+    ("loss", "start", "steps", "answer", "error"),
+    [
+        # After the cliff, the first pair makes every step too short to move x.
+        (poisson_regression, [1.0, 1.0], 60, [1, 0.02], 1e-3),
+        # Reversing a first step of length 1 loses the digits that matter here.
+        (lambda x: 3.5e12 * (x - 4e-5) ** 2, 4e-5 * (1 + 2e-5), 8, 4e-5, 1e-11),
+        (lambda x: 3.5e12 * (x - 4e-5) ** 2, 4e-5 * (1 - 2e-5), 8, 4e-5, 1e-11),
+        # The values are all noise long before the gradients are.
+        (cancelling, [0.5, -0.3], 40, [0, 0], 1e-6),
+    ],
+)
+def test_rounding_in_float32_does_not_stop_progress(loss, start, steps, answer, error):
+    last, state, _ = train(RESCALED, loss, jnp.array(start, "float32"), steps)
+    assert_allclose(jaxrna.eval_params(state, last), answer, atol=error, rtol=0)
+
+
+@functools.cache
+def fit(optimizer):
+    """Least squares under the given settings: the answer, and the points on the way."""
+
+    @jax.jit
+    def run(a, y, x0, bounds, l1):
+        loss = functools.partial(structured.least_squares, a=a, y=y)
+        last, state, path = train(given(optimizer, bounds=bounds, l1=l1), loss, x0, 150)
+        return jaxrna.eval_params(state, last), path
+
+    return run
+
+
+def regression(seed):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(30, 15)) * np.logspace(-1, 0, 15), 3 * rng.normal(size=30), rng
+
+
+@both
+def test_bounds_hold_at_every_step_and_the_active_ones_are_exact(optimizer, x64):
+    for seed in range(10):
+        a, y, rng = regression(seed)
+        lower, upper = -rng.random(15), np.where(rng.random(15) < 0.3, np.inf, 0.7)
+        start = 5 * rng.normal(size=15)  # Outside the bounds.
+        x, path = fit(optimizer)(a, y, start, (lower, upper), np.zeros(15))
+        right = scipy.optimize.lsq_linear(a, y, (lower, upper), "bvls", tol=1e-14)
+        assert ((lower <= path) & (path <= upper)).all()
+        assert_allclose(x, right.x, atol=1e-8)
+        assert right.active_mask.any()
+        assert ((x == lower) == (right.active_mask < 0)).all()
+        assert ((x == upper) == (right.active_mask > 0)).all()
+
+
+@both
+@pytest.mark.parametrize("positive", [False, True])
+def test_l1_gives_the_lasso_with_exact_zeros(optimizer, positive, x64):
+    bounds = np.full(15, 0.0 if positive else -np.inf), np.full(15, np.inf)
+    for seed in range(5):
+        a, y, rng = regression(seed)
+        x = fit(optimizer)(a, y, rng.random(15), bounds, np.full(15, 3.0))[0]
+        right = (
+            Lasso(0.1, fit_intercept=False, positive=positive, tol=1e-14).fit(a, y).coef_
+        )
+        assert 0 < (right == 0).sum() < 15
+        assert_allclose(x, right, atol=1e-8)
+        assert ((x == 0) == (right == 0)).all()
+
+
+@pytest.mark.parametrize(("optimizer", "size"), [(PLAIN, 100), (RESCALED, 5000)])
+def test_a_preconditioner_makes_the_mesh_irrelevant(optimizer, size, x64):
+    p = structured.poisson_energy(size)
+    method = given(optimizer, preconditioner=structured.inverse_laplacian)
+    last = train(method, lambda u: p.fun(u, *p.args), p.x0, 15)[0]
+    first, final = (
+        np.linalg.norm(jax.jit(jax.grad(p.fun))(u, *p.args)) for u in (p.x0, last)
+    )
+    assert final < 1e-6 * first
+
+
+def test_a_preconditioner_works_together_with_bounds_and_l1(x64):
+    a, y, _ = regression(0)
+    method = given(
+        RESCALED, preconditioner=np.linalg.inv(a.T @ a), bounds=(0, None), l1=3.0
+    )
+    loss = functools.partial(structured.least_squares, a=a, y=y)
+    last, state, _ = train(method, loss, np.zeros(15), 40)
+    right = Lasso(0.1, fit_intercept=False, positive=True, tol=1e-14).fit(a, y).coef_
+    assert_allclose(jaxrna.eval_params(state, last), right, atol=1e-8)
+
+
+@pytest.mark.parametrize(("unknowns", "pairs"), [(2, 8), (500, 20), (10**6 + 1, 10)])
+def test_the_default_memory_depends_on_the_size(unknowns, pairs):
+    x0 = jax.ShapeDtypeStruct((unknowns,), "float32")
+    state = jax.eval_shape(lambda x: rna.for_problem(x).init(x), x0)
+    assert state.base.window.point_rows.shape == (pairs, unknowns)
+
+
+def test_rna_is_found_inside_a_chain():
+    chain = optax.chain(optax.clip(1.0), RESCALED)
+    assert rna.takes_constraints(jax.eval_shape(chain.init, 0.0))
+    assert not rna.takes_constraints(jax.eval_shape(jaxrna.anderson().init, 0.0))
