@@ -4,12 +4,13 @@ An entry takes a `Problem` and returns a function that solves it.
 """
 
 import contextlib
-import warnings
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox
 import jax
+import jax.numpy as jnp
 import jaxopt
 import numpy as np
 import optax
@@ -19,9 +20,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 import jaxrna
+from benchmarks import meter
+from benchmarks.meter import CAP, Function, Meter
 from benchmarks.problems.objectives import Problem
 
-CAP = 4000
 MEMORY = 10
 
 
@@ -47,6 +49,8 @@ def _jitted(solve: Callable[[Problem], Result]) -> Solver:
 def ours(solver: Callable[..., Any], method: Callable[[Problem], Any]) -> Solver:
     def solve(p: Problem) -> Result:
         options = {"method": method(p), "rtol": p.rtol, "max_steps": CAP}
+        given = {"bounds": p.bounds, "l1": p.l1}
+        options |= {name: value for name, value in given.items() if value is not None}
         found = solver(p.fun, p.x0, args=p.args, **options)
         return Result(found.x, found.num_evals, found.success)
 
@@ -97,6 +101,25 @@ def _jaxopt_lbfgs(p: Problem) -> Result:
     return Result(x, state.num_fun_eval, state.error <= tolerance)
 
 
+def jaxopt_lbfgsb(p: Problem) -> Result:
+    """Its own test is on another norm, so its steps are driven from here."""
+    solver = jaxopt.LBFGSB(p.fun, history_size=MEMORY, implicit_diff=False)
+    bounds: Any = jax.tree.map(jnp.asarray, p.bounds)
+
+    def norm(x: Array, state: Any) -> Array:
+        held = jnp.where(state.grad > 0, x <= bounds[0], x >= bounds[1])
+        return jnp.linalg.norm(jnp.where(held, 0, state.grad))
+
+    start = jaxopt.OptStep(p.x0, solver.init_state(p.x0, bounds, *p.args))
+    tolerance = p.rtol * norm(*start)
+    x, state = lax.while_loop(
+        lambda now: (norm(*now) > tolerance) & (now.state.num_fun_eval < CAP),
+        lambda now: solver.update(*now, bounds, *p.args),
+        start,
+    )
+    return Result(x, state.num_fun_eval, norm(x, state) <= tolerance)
+
+
 def _jaxopt_anderson(p: Problem, ridge: float) -> Result:
     tolerance = p.rtol * optax.tree.norm(optax.tree.sub(p.fun(p.x0, *p.args), p.x0))
     solver = jaxopt.AndersonAcceleration(
@@ -106,7 +129,7 @@ def _jaxopt_anderson(p: Problem, ridge: float) -> Result:
     return Result(x, state.iter_num, state.error <= tolerance)
 
 
-def _optimistix_lbfgs(p: Problem) -> Result:
+def optimistix_lbfgs(p: Problem) -> Result:
     """Its own test is on the change in x, so its steps are driven from here."""
     solver = optimistix.LBFGS(0.0, 0.0, history_length=MEMORY)
     tolerance = p.rtol * _gradient_norm(p, p.x0)
@@ -131,61 +154,60 @@ def _optimistix_lbfgs(p: Problem) -> Result:
     return Result(end[0], end[2], ~unsolved(end))
 
 
-def _scipy(solve: Callable[..., Any], residual: Callable[..., tuple[Any, Any]]) -> Solver:
+def scipy_lbfgsb(p: Problem, function: Function, memory: int = MEMORY) -> None:
+    """Runs until `function` stops it, or until it can make no progress."""
+    bounds = p.bounds and scipy.optimize.Bounds(*p.bounds)
+    options = {"maxcor": memory, "ftol": 0, "gtol": 0}
+    scipy.optimize.minimize(
+        function, p.x0, method="L-BFGS-B", jac=True, bounds=bounds, options=options
+    )
+
+
+def _scipy_anderson(p: Problem, function: Function, line_search: str | None) -> None:
+    options = {"alpha": 1, "M": MEMORY, "maxiter": CAP, "line_search": line_search}
+    with contextlib.suppress(ValueError):  # It raises on a NaN.
+        scipy.optimize.anderson(lambda x: function(x)[1], p.x0, f_tol=0, **options)
+
+
+def relative_test(p: Problem, function: Function) -> Callable[..., bool]:
+    """Whether a point passes `p.rtol`, for a `Meter`. `p.x0` must be flat."""
+    x0 = np.asarray(p.x0)
+    tolerance = p.rtol * meter.residual_norm(p, x0, function(x0)[1])
+    return lambda x, _, vector: meter.residual_norm(p, x, vector) <= tolerance
+
+
+def result(counter: Meter) -> Result:
+    return Result(counter.x, counter.num_evals, counter.success)
+
+
+def _from_host(solve: Callable[..., None], is_map: bool = False, **options: Any) -> Solver:
     """SciPy calls a jitted function, which stops it as soon as the residual passes."""
 
     def prepare(p: Problem) -> Callable[[], Result]:
-        start, unravel = ravel_pytree(p.x0)
+        def residual(x: Any, *args: Any) -> tuple[float, Any]:
+            return 0.0, optax.tree.sub(p.fun(x, *args), x)
 
-        @jax.jit
-        def flat(x: Array, args: Any) -> tuple[Any, Array]:
-            value, r = residual(p.fun, unravel(x), args)
-            return value, ravel_pytree(r)[0]
-
-        def run() -> Result:
-            norms, last = [], [start]
-
-            def evaluate(x: np.ndarray) -> tuple[Any, np.ndarray]:
-                value, r = map(np.array, flat(x, p.args))
-                norms.append(np.linalg.norm(r))
-                last[0] = x
-                if norms[-1] <= p.rtol * norms[0] or len(norms) >= CAP:
-                    raise StopIteration
-                return value, r
-
-            with contextlib.suppress(StopIteration, ValueError), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                solve(evaluate, np.array(start))
-            return Result(last[0], len(norms), norms[-1] <= p.rtol * norms[0])
-
-        return run
+        function = meter.compiled(p, residual if is_map else None)
+        flat = p._replace(x0=np.array(ravel_pytree(p.x0)[0]))
+        passes = relative_test(flat, function)
+        run = functools.partial(solve, flat, **options)
+        return lambda: result(Meter(function, passes).run(run))
 
     return prepare
-
-
-def _scipy_lbfgs(memory: int) -> Solver:
-    options = {"maxcor": memory, "ftol": 0, "gtol": 0}
-    return _scipy(
-        lambda f, x: scipy.optimize.minimize(f, x, (), "L-BFGS-B", True, options=options),
-        lambda fun, x, args: jax.value_and_grad(fun)(x, *args),
-    )
-
-
-def _scipy_anderson(line_search: str | None) -> Solver:
-    options = {"alpha": 1, "M": MEMORY, "maxiter": CAP, "line_search": line_search}
-    return _scipy(
-        lambda f, x: scipy.optimize.anderson(lambda x: f(x)[1], x, f_tol=0, **options),
-        lambda fun, x, args: (0, optax.tree.sub(fun(x, *args), x)),
-    )
 
 
 MINIMIZERS: dict[str, Solver] = {
     "jaxrna": ours(jaxrna.minimize, lambda _: None),
     "optax.lbfgs": _jitted(optax_lbfgs),
-    "SciPy L-BFGS-B": _scipy_lbfgs(MEMORY),
-    "SciPy, memory 100": _scipy_lbfgs(100),
+    "SciPy L-BFGS-B": _from_host(scipy_lbfgsb),
+    "SciPy, memory 100": _from_host(scipy_lbfgsb, memory=100),
     "jaxopt LBFGS": _jitted(_jaxopt_lbfgs),
-    "optimistix LBFGS": _jitted(_optimistix_lbfgs),
+    "optimistix LBFGS": _jitted(optimistix_lbfgs),
+}
+BOUNDED: dict[str, Solver] = {
+    "jaxrna": MINIMIZERS["jaxrna"],
+    "SciPy L-BFGS-B": MINIMIZERS["SciPy L-BFGS-B"],
+    "jaxopt LBFGSB": _jitted(jaxopt_lbfgsb),
 }
 # These are told the curvatures, and run in our loop.
 FIRST_ORDER: dict[str, Solver] = {
@@ -194,8 +216,8 @@ FIRST_ORDER: dict[str, Solver] = {
 }
 ITERATORS: dict[str, Solver] = {
     "jaxrna": ours(jaxrna.fixed_point, lambda _: None),
-    "SciPy anderson": _scipy_anderson("armijo"),
-    "SciPy, no line search": _scipy_anderson(None),
+    "SciPy anderson": _from_host(_scipy_anderson, is_map=True, line_search="armijo"),
+    "SciPy, no line search": _from_host(_scipy_anderson, is_map=True, line_search=None),
     "jaxopt": _jitted(lambda p: _jaxopt_anderson(p, 1e-5)),
     "jaxopt, ridge 1e-14": _jitted(lambda p: _jaxopt_anderson(p, 1e-14)),
     "plain": ours(jaxrna.fixed_point, lambda _: optax.sgd(1.0)),

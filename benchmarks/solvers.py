@@ -22,24 +22,27 @@ def compare(title: str, problems: Table, solvers: Mapping[str, peers.Solver]) ->
         for name, p in available(problems)
     }
 
-    def show(what: str, measure: Callable[[Any, float], Any]) -> None:
+    def show(what: str, columns: list[str], measure: Callable[[Any, float], Any]) -> None:
         rows = [
-            [name, *(measure(*cell) if _solved(cell[0]) else None for cell in row.values())]
+            [name, *(measure(*row[k]) if _solved(row[k][0]) else None for k in columns)]
             for name, row in runs.items()
         ]
-        means = [geometric_mean(measure(*r[k]) for r in runs.values()) for k in solvers]
+        means = [geometric_mean(measure(*r[k]) for r in runs.values()) for k in columns]
         rows += [
             ["geometric mean", *means],
             ["over jaxrna's", *(m / means[0] for m in means)],
         ]
-        print_table(f"{title}: {what}", ["problem", *solvers], rows)
+        print_table(f"{title}: {what}", ["problem", *columns], rows)
 
-    show("evaluations", lambda r, _: int(r.num_evals) if _solved(r) else peers.CAP)
-    show("milliseconds", lambda _, seconds: 1e3 * seconds)
+    counting = [k for k in solvers if all(r[k][0].num_evals for r in runs.values())]
+    show(
+        "evaluations", counting, lambda r, _: int(r.num_evals) if _solved(r) else peers.CAP
+    )
+    show("milliseconds", list(solvers), lambda _, seconds: 1e3 * seconds)
 
 
 def _solved(result: peers.Result) -> bool:
-    return bool(result.success and result.num_evals <= peers.CAP)
+    return bool(result.success and (result.num_evals or 0) <= peers.CAP)
 
 
 def first_order_methods(p: Problem) -> dict[str, Any]:
@@ -81,6 +84,7 @@ def minimize() -> None:
     compare("Convex", objectives.CONVEX, peers.MINIMIZERS | peers.FIRST_ORDER)
     compare("Nonconvex", objectives.NONCONVEX, peers.MINIMIZERS)
     pair = {name: peers.MINIMIZERS[name] for name in ("jaxrna", "optax.lbfgs")}
+    compare("Small nonconvex", objectives.SMALL, pair)
     compare("Further", objectives.FURTHER, pair)
     compare("Held out", held_out.OBJECTIVES, pair)
     _in_float32(jaxrna.minimize, objectives.CONVEX | objectives.NONCONVEX)

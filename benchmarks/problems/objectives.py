@@ -197,3 +197,12 @@ FURTHER: Table = {
     "lennard-jones": lennard_jones,
     "mlp-iris": lambda: network(datasets.load_iris(return_X_y=True), 8),
 }
+
+# With 2 to 100 unknowns and a cheap function, the solver's own work is most of the time.
+SMALL: Table = {
+    "rosenbrock-2": NONCONVEX["rosenbrock-2"],
+    "rosenbrock-20": NONCONVEX["rosenbrock-20"],
+    "rosenbrock-100": lambda: Problem(rosenbrock, np.tile([-1.2, 1.0], 50)),
+    "lennard-jones": lennard_jones,
+    "mlp-iris": FURTHER["mlp-iris"],
+}
