@@ -9,6 +9,7 @@ nav:
   - index.md
   - optax.md
   - solvers.md
+  - own-code.md
   - scaling.md
   - mathematics.md
   - benchmarks.md
