@@ -1,4 +1,4 @@
-"""`solve_linear`: the price of not knowing the bounds, and conjugate gradients."""
+"""`solve_linear` against conjugate gradients, with and without knowing the bounds."""
 
 import functools
 from collections.abc import Callable
@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
+import scipy.sparse.linalg
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 import jaxrna
 from benchmarks.problems.maps import neighbour_sum
-from benchmarks.report import print_table, race
+from benchmarks.report import plot_table, print_table, race
 
 MAX_STEPS = 100_000
+RTOL = 1e-8
 
 
 class System(NamedTuple):
@@ -50,11 +52,27 @@ SYSTEMS = {
 }
 
 
+def solve(system: System, bounds: Any) -> jaxrna.Solution:
+    return jaxrna.solve_linear(*system[:2], bounds=bounds, rtol=RTOL, max_steps=MAX_STEPS)
+
+
 def with_and_without_bounds(system: System) -> list[jaxrna.Solution]:
-    return [
-        jaxrna.solve_linear(*system[:2], bounds=bounds, max_steps=MAX_STEPS)
-        for bounds in (system.bounds, None)
-    ]
+    return [solve(system, bounds) for bounds in (system.bounds, None)]
+
+
+def cg_calls(system: System) -> int | None:
+    """The operator calls of SciPy's conjugate gradients, to the same true residual."""
+    apply, b, calls = jax.jit(system.operator), np.ravel(system.b), 0
+
+    def product(v: np.ndarray) -> np.ndarray:
+        nonlocal calls
+        calls += 1
+        return np.array(apply(v.reshape(system.b.shape))).ravel()
+
+    operator = scipy.sparse.linalg.LinearOperator((b.size, b.size), product, dtype=b.dtype)
+    x, _ = scipy.sparse.linalg.cg(operator, b, rtol=RTOL, maxiter=MAX_STEPS)
+    solved = np.linalg.norm(product(x) - b) <= 1.01 * RTOL * np.linalg.norm(b)
+    return calls - 1 if solved else None
 
 
 def _solvers(bounds: Any, rtol: float, steps: int) -> dict[str, Callable[[Array], Array]]:
@@ -101,14 +119,27 @@ def _against_cg(side: int = 1000, rtol: float = 1e-6, fixed_steps: int = 300) ->
     print_table(f"Poisson {side} × {side}, float64, rtol {rtol:g}", header, rows)
 
 
-def main() -> None:
+def operator_calls() -> None:
     rows = []
     for name, build in SYSTEMS.items():
-        exact, unknown = (
-            int(s.num_evals) if s.success else np.nan
-            for s in with_and_without_bounds(build())
-        )
-        rows.append([name, exact, unknown, unknown / exact])
-    header = ["system", "exact bounds", "unknown bounds", "ratio"]
-    print_table("Operator calls of solve_linear to rtol 1e-8", header, rows)
+        system = build()
+        runs = (solve(system, b) for b in (system.bounds, (0.0, system.bounds[1]), None))
+        ours = (int(s.num_evals) if s.success else None for s in runs)
+        rows.append([name, cg_calls(system), *ours])
+    header = [
+        "system",
+        "conjugate gradients",
+        "exact bounds",
+        "upper bound only",
+        "no bounds",
+    ]
+    plot_table("linear", "operator calls", header, rows)
+    for row in rows:
+        row.append(row[4] / row[1] if row[4] and row[1] else None)
+    title = f"Operator calls to rtol {RTOL:g}: conjugate gradients, and solve_linear"
+    print_table(title, [*header, "no bounds over CG"], rows)
+
+
+def main() -> None:
+    operator_calls()
     _against_cg()

@@ -14,7 +14,7 @@ import jaxrna
 from benchmarks import peers
 from benchmarks.problems import objectives
 from benchmarks.problems.objectives import Problem, logistic_loss
-from benchmarks.report import available, print_table, race
+from benchmarks.report import available, plot_table, print_table, race
 
 
 def _accelerated(
@@ -37,14 +37,21 @@ def _grid(rows: int, columns: int) -> dict[str, np.ndarray]:
 
 
 def against_a_loop(p: Problem) -> None:
-    grid, args, one = _grid(8, 8), _shared(p), jax.jit(_accelerated)
-    calls = {
-        "loop": lambda: [one(*args, *v) for v in itertools.product(*grid.values())],
-        "sweep": lambda: jaxrna.sweep(_accelerated, grid, args=args),
-    }
-    (_, loop), (_, swept) = race(calls, patience=10).values()
-    header = ["loop, seconds", "sweep, seconds", "gain"]
-    print_table("8 × 8 settings on Madelon", header, [[loop, swept, loop / swept]])
+    """The loop calls one compiled solve for each point. The sweep also pays a trace."""
+    args, one, rows = _shared(p), jax.jit(_accelerated), []
+    for side in (2, 4, 8):
+        grid = _grid(side, side)
+        calls = {
+            "loop": lambda g=grid: [one(*args, *v) for v in itertools.product(*g.values())],
+            "sweep": lambda g=grid: jaxrna.sweep(_accelerated, g, args=args),
+        }
+        (_, loop), (_, swept) = race(calls, patience=10).values()
+        rows.append([f"{side * side} points", loop, swept, loop / swept])
+    header = ["grid", "loop, seconds", "sweep, seconds", "gain"]
+    print_table("A sweep of settings on Madelon, against a loop", header, rows)
+    plot_table(
+        "sweeps", "seconds", ["", "sweep", "loop"], [[r[0], r[2], r[1]] for r in rows]
+    )
 
 
 def many_points(p: Problem, batch_size: int = 500) -> None:
@@ -68,7 +75,9 @@ def wrong_mu(name: str, p: Problem) -> None:
     methods = {
         "Nesterov": peers.nesterov,
         "online_rna(Nesterov)": lambda p: jaxrna.online_rna(peers.nesterov(p)),
-        "adaptive_nesterov": lambda p: jaxrna.adaptive_nesterov(*p[4:]),
+        "adaptive_nesterov": lambda p: jaxrna.adaptive_nesterov(
+            p.smoothness, p.strong_convexity
+        ),
         "accelerate(Nesterov)": lambda p: jaxrna.accelerate(peers.nesterov(p)),
     }
 
@@ -86,7 +95,7 @@ def wrong_mu(name: str, p: Problem) -> None:
 
 
 def batch_of_problems(p: Problem, size: int = 256) -> None:
-    """Each lane fits a bootstrap sample of the data, with its own penalty."""
+    """Each problem fits a bootstrap sample of the data, with its own penalty."""
     a, y, mu = p.args
     weights = jnp.asarray(np.random.default_rng(0).poisson(size=(size, len(y))), float)
 

@@ -23,8 +23,10 @@ def test_a_lower_bound_of_zero_is_unknown_whether_traced_or_not():
 
 @pytest.mark.parametrize("name", [n for n in linear.SYSTEMS if "1e6" not in n])
 def test_an_upper_bound_alone_costs_little_more_than_both(name, x64):
-    operator, b, (lower, upper) = linear.SYSTEMS[name]()
-    both, one = (jaxrna.solve_linear(operator, b, bounds=(a, upper)) for a in (lower, 0.0))
+    system = linear.SYSTEMS[name]()
+    both, one = (
+        linear.solve(system, (a, system.bounds[1])) for a in (system.bounds[0], 0.0)
+    )
     assert one.success
     assert one.num_evals <= 1.5 * both.num_evals
 

@@ -66,11 +66,10 @@ def test_offline_equals_extrapolating_the_last_records(setting, x64):
 def test_offline_improves_minibatch_training_without_touching_it():
     inner = optax.sgd(0.1, 0.9)
     optimizer = jaxrna.offline_rna(inner, every=training.STEPS_PER_EPOCH)
-    params, state = training.minibatch_run(optimizer)
-    chex.assert_trees_all_equal(params, training.minibatch_run(inner)[0])
-    assert (
-        training.scores(jaxrna.eval_params(state, params))[0] < training.scores(params)[0]
-    )
+    params, (losses, _) = training.minibatch_run(optimizer)
+    plain_params, (plain_losses, _) = training.minibatch_run(inner)
+    chex.assert_trees_all_equal(params, plain_params)
+    assert (losses[-10:] < plain_losses[-10:]).all()
 
 
 def nesterov(loss, start, smoothness, strong_convexity, steps, **options):
