@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+import jaxrna
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -24,3 +26,8 @@ def test_examples_print_what_their_comments_say(page, capsys):
             exec(example, names)
             promised = re.findall(r"^print\(.*\)  # (.*)$", example, re.MULTILINE)
             assert capsys.readouterr().out.splitlines()[: len(promised)] == promised
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^::: jaxrna\.(\w+)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert sorted(listed) == sorted([*jaxrna.__all__, "plot"])
