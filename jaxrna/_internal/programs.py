@@ -108,7 +108,7 @@ def trace(function: Callable[..., Any], bound: list[Any], *like: PyTree) -> Prog
 
 
 def _plain(const: Any) -> Any:
-    """JAX wraps a NumPy constant in a class of its own, for which `jit` has no fast call."""
+    """Unwraps a NumPy constant from JAX's class, for which `jit` has no fast call."""
     is_wrapped = isinstance(const, np.ndarray) and not jax.typeof(const).weak_type
     return np.asarray(const) if is_wrapped else const
 

@@ -1,8 +1,11 @@
 """Success tests for when no `rtol` is given: they ask whether the answer is right.
 
 A residual that has fallen far proves little after a steep or distant start. So these tests
-also estimate the error in x, from how far x had to move to change the residual, and
-compare it with the spread of x. No units enter, and no constant that is added to x.
+also estimate the error in x, and compare it with the spread of x. Their tolerances are
+powers of the default `rtol`, which suits them to each precision.
+
+No relative test can pass where x or the value tends to zero. There the reference is the
+start, but at most 1, so that a distant start does not loosen it.
 """
 
 import functools
@@ -15,8 +18,8 @@ import optax
 from jax import Array
 
 from jaxrna._internal import tree
-from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import stopping
+from jaxrna.solvers.loop.error_estimate import ErrorEstimate, spread
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.loop.success import (
     GradientTest,
@@ -28,12 +31,17 @@ from jaxrna.solvers.loop.success import (
     rounding_error,
 )
 
-_DECAY = (
-    0.9  # Of the amplification, at each step: a slow direction shows only now and then.
-)
-_STEPS_TO_SETTLE = 10  # A method may take this many short steps before it finds a long one.
-_ROUNDING = 4  # A residual or an error within this many rounding errors of x is noise.
-_STALLED_ROUNDING = 200  # And after a stall, since a long computation adds more.
+# A method may take several short steps before it finds a flat direction, so a small error
+# must last this many. Fewer will do once the gradient has fallen by the default tolerance.
+_STEPS_TO_SETTLE = 10
+_STEPS_TO_CONFIRM = 4
+# These count rounding errors of x, or of the value. So much may always be noise; so much
+# once the steps gain nothing; and so much after a stall, as a long computation adds more.
+_NOISE = 4
+_NOISE_WHEN_IDLE = 32
+_NOISE_WHEN_STALLED = 200
+_NEAR_ZERO = 0.01  # Within this share of the start's norm, x is measured against that.
+_NEAR_UNDERFLOW = 1000  # Times the smallest normal number.
 
 
 def for_gradient(limits: Limits) -> Callable[[Point], SuccessTest]:
@@ -43,159 +51,168 @@ def for_gradient(limits: Limits) -> Callable[[Point], SuccessTest]:
 
 
 def for_map(limits: Limits) -> Callable[[Point], SuccessTest]:
-    """The test of `fixed_point` and `primal_dual`."""
+    """The test of `fixed_point`."""
     test = FixedPointTest if limits.rtol is None else MapTest
     return functools.partial(test.start, limits)
-
-
-def spread(point: Point) -> Array:
-    """The norm of x, or less if a leaf's entries differ by less than their size."""
-
-    def leaf_spread(leaf: Array) -> Array:
-        parts = (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,)
-        ranges = [tree.widen(part.max() - part.min()) for part in parts if leaf.size]
-        return jnp.asarray(sum(ranges) * leaf.size**0.5 / 2)
-
-    spreads = tree.gathered(jax.tree.map(leaf_spread, point.x), point.size.dtype)
-    return jnp.minimum(spreads.sum(), point.size)
-
-
-def _amplification(last: Array, step: Step, noise: Array) -> Array:
-    """The largest recent ratio of a step's length to the change it made in the residual.
-
-    It is a lower estimate of the norm of the inverse Jacobian.
-    """
-    change = optax.tree.sub(step.residual, step.last_residual)
-    (norm,) = tree.norms(change, scales=tree.one_if_zero(step.point.norm)[None])
-    ratio = step.length / jnp.maximum(norm, noise)
-    return jnp.maximum(_DECAY * last, tree.finite_or_zero(ratio))
-
-
-def _vanishing_size(first: Point) -> Array:
-    """The norm below which x counts as zero, where no relative error can be small."""
-    return stopping.default_rtol(first.x) ** 2.5 * jnp.minimum(first.size, 1)
 
 
 class FixedPointTest(NamedTuple):
     """Whether x is a fixed point."""
 
     tolerance: Array
-    given: MapTest  # Of `atol` alone.
+    absolute: MapTest
+    estimate: ErrorEstimate
     first_norm: Array
-    vanishing_size: Array
-    amplification: Array
+    unit: Array  # The reference for a solution of zero.
+    scale: Array  # The spread of the best point.
     num_steps: Array
+    num_idle: Array  # Steps since the best point.
 
     @classmethod
     def start(cls, limits: Limits, first: Point) -> "FixedPointTest":
         """The test for a run from `first`."""
-        given = MapTest.start(limits._replace(rtol=0.0), first)
-        tolerance = jnp.maximum(given.tolerance, _ROUNDING * rounding_error(first))
-        zero = jnp.zeros_like(first.norm)
-        return cls(tolerance, given, first.norm, _vanishing_size(first), zero, zero)
+        absolute = MapTest.start(limits._replace(rtol=0.0), first)
+        zero = jnp.zeros((), jnp.int32)
+        return cls(
+            tolerance=jnp.maximum(absolute.tolerance, _NOISE * rounding_error(first)),
+            absolute=absolute,
+            estimate=ErrorEstimate.start(first),
+            first_norm=first.norm,
+            unit=jnp.minimum(first.size, 1),
+            scale=spread(first),
+            num_steps=zero,
+            num_idle=zero,
+        )
 
     def final_tolerance(self, best: Point) -> Array:
-        noise = _ROUNDING * rounding_error(best)
-        return jnp.maximum(self.given.tolerance, 2 * best.norm + noise)
+        noise = _NOISE * rounding_error(best)
+        return jnp.maximum(self.absolute.tolerance, 2 * best.norm + noise)
 
     def after(self, step: Step, best: Point) -> tuple["FixedPointTest", Verdict]:
-        point, rtol = step.point, stopping.default_rtol(step.point.x)
-        verdict = self.given.after(step, best)[1]
-        noise = _ROUNDING * rounding_error(point)
-        amplification = _amplification(self.amplification, step, noise)
-        error, scale = amplification * point.norm, spread(point)
-        fell = point.norm <= rtol * jnp.minimum(self.first_norm, scale)
-        passes = (
-            (fell & (error <= rtol**0.75 * scale))
-            | ((error <= rtol * scale / 100) & (self.num_steps >= _STEPS_TO_SETTLE))
-            | (point.norm <= noise)
-            | (point.size + error <= self.vanishing_size)
-        ) & ~self.given.is_too_far(point)
-        best_passes = (
-            step.stalled
-            & (best.norm <= _STALLED_ROUNDING * rounding_error(best))
-            & ~self.given.is_too_far(best)
-        )
-        keep = verdict.keep | passes
+        verdict = self.absolute.after(step, best)[1]
         test = self._replace(
-            amplification=amplification,
+            estimate=self.estimate.after(step, best, _NOISE * rounding_error(step.point)),
+            scale=jnp.where(verdict.keep, spread(step.point), self.scale),
             num_steps=self.num_steps + 1,
+            num_idle=jnp.where(verdict.keep, 0, self.num_idle + 1),
         )
-        converged = verdict.converged | passes | best_passes
-        return test, verdict._replace(keep=keep, converged=converged)
+        passes = test._passes(_better(verdict.keep, step.point, best), step.stalled)
+        return test, verdict._replace(converged=verdict.converged | passes)
 
-
-def _first_order_gain(x: PyTree, gradient: PyTree) -> Array:
-    """Σ|gᵢxᵢ|: what changing each unknown by its own size could gain, to first order."""
-    return tree.inner(*(jax.tree.map(abs, part) for part in (x, gradient)))
+    def _passes(self, best: Point, stalled: Array) -> Array:
+        rtol, error = stopping.default_rtol(best.x), self.estimate.of(best)
+        allowed = rtol**0.75 * self.scale
+        # From a warm start the residual cannot fall far. More steps must pass instead.
+        is_warm = (self.first_norm <= allowed) & (self.num_steps >= _STEPS_TO_SETTLE)
+        reference = jnp.where(is_warm, self.scale, jnp.minimum(self.first_norm, self.scale))
+        accurate = (error <= allowed) & ((best.norm <= rtol * reference) | stalled)
+        noise = jnp.where(self.num_idle >= _STEPS_TO_SETTLE, _NOISE_WHEN_IDLE, _NOISE)
+        noise = jnp.where(stalled, _NOISE_WHEN_STALLED, noise).astype(error.dtype)
+        at_rounding = best.norm <= noise * rounding_error(best)
+        reach = best.size + error
+        is_zero = (reach <= rtol**2.5 * self.unit) | (stalled & (reach <= rtol * self.unit))
+        return (accurate | at_rounding | is_zero) & ~self.absolute.is_too_far(best)
 
 
 class MinimumTest(NamedTuple):
     """Whether x is a minimum."""
 
-    tolerance: Array
-    given: GradientTest  # Of `atol` alone.
+    absolute: GradientTest
+    estimate: ErrorEstimate
     first_norm: Array
-    vanishing_size: Array
-    amplification: Array
+    near_zero: Array  # The references for a solution and a value of zero.
+    zero_value: Array
     least_value: Array
-    gain: Array  # These two are of the best point.
+    gain: Array  # These two are of the best point. See `_first_order_gain`.
     scale: Array
     num_settled: Array
 
     @classmethod
     def start(cls, limits: Limits, first: Point) -> "MinimumTest":
         """The test for a run from `first`."""
-        given = GradientTest.start(limits._replace(rtol=0.0), first)
-        zero = jnp.zeros_like(first.norm)
         return cls(
-            given.tolerance,
-            given,
-            first.norm,
-            _vanishing_size(first),
-            zero,
-            first.value,
-            first.norm * first.size,
-            spread(first),
-            zero,
+            absolute=GradientTest.start(limits._replace(rtol=0.0), first),
+            estimate=ErrorEstimate.start(first),
+            first_norm=first.norm,
+            near_zero=_NEAR_ZERO * jnp.minimum(first.size, 1),
+            zero_value=tree.eps(first.x) ** 2 * jnp.minimum(abs(first.value), 1),
+            least_value=first.value,
+            gain=_first_order_gain(first),
+            scale=spread(first),
+            num_settled=jnp.zeros((), jnp.int32),
         )
+
+    @property
+    def tolerance(self) -> Array:
+        return self.absolute.tolerance
 
     def final_tolerance(self, best: Point) -> Array:
         fallen = stopping.default_rtol(best.x) * self.first_norm
         return jnp.maximum(self.tolerance, 2 * best.norm + fallen)
 
     def after(self, step: Step, best: Point) -> tuple["MinimumTest", Verdict]:
-        point, rtol, eps = step.point, stopping.default_rtol(best.x), tree.eps(best.x)
-        verdict = self.given.after(step, best)[1]
-        amplification = _amplification(self.amplification, step, eps * point.norm)
-        gain, scale = _first_order_gain(point.x, step.residual), spread(point)
-        error = amplification * point.norm
-        passes = (point.value <= self.given.max_value) & (
-            (
-                (point.norm <= rtol * self.first_norm)
-                & (gain <= rtol**0.75 * abs(point.value))
-                & (error <= rtol**0.5 * scale)
-            )
-            | (point.size + error <= self.vanishing_size)
-        )
-        keep = verdict.keep | passes
-        gain, scale, norm, size, value = optax.tree.where(
-            keep,
-            (gain, scale, point.norm, point.size, point.value),
-            (self.gain, self.scale, best.norm, best.size, best.value),
-        )
-        xtol = rtol**0.75 * scale + 4 * eps * size
-        quiet = (amplification * norm <= xtol) & (
-            (gain <= rtol**0.75 * abs(value)) | (abs(value) <= rtol**0.5 * gain)
-        )
-        settled = jnp.where(quiet, self.num_settled + 1, 0)
-        best_passes = (settled >= _STEPS_TO_SETTLE) | (
-            step.stalled & (amplification * norm <= rtol**0.5 * scale + 100 * eps * size)
-        )
+        point = step.point
+        within_atol = self.absolute.after(step, best)[1].converged
+        ran_off = within_atol & _underflowed(step, best)
+        keep = within_atol | self._prefers(point, best)
         test = self._replace(
-            amplification=amplification,
-            gain=gain,
-            scale=scale,
-            num_settled=settled,
+            estimate=self.estimate.after(step, best),
+            least_value=jnp.where(
+                keep, jnp.fmin(point.value, self.least_value), self.least_value
+            ),
+            gain=jnp.where(keep, _first_order_gain(point), self.gain),
+            scale=jnp.where(keep, spread(point), self.scale),
         )
-        return test, Verdict(keep, verdict.converged | passes | best_passes)
+        test, passes = test._judge(
+            _better(keep, point, best), jnp.where(keep, step.length, 0), step.stalled
+        )
+        return test, Verdict(keep, (within_atol | passes) & ~ran_off, hopeless=ran_off)
+
+    def _prefers(self, point: Point, best: Point) -> Array:
+        """Whether the value is lower or, where values tie to rounding, the gradient is."""
+        excess = point.value - self.least_value
+        noise = _NOISE * tree.eps(point.value) * abs(self.least_value)
+        ties = (excess <= noise) & (point.norm < best.norm)
+        return jnp.isfinite(point.norm) & ((excess < -noise) | ties)
+
+    def _judge(
+        self, best: Point, moved: Array, stalled: Array
+    ) -> tuple["MinimumTest", Array]:
+        """Whether the best point, which has just `moved` so far, has settled."""
+        rtol, error = stopping.default_rtol(best.x), self.estimate.of(best)
+        scale = self.scale + jnp.maximum(self.near_zero - best.size, 0)
+        gain, value = self.gain.astype(best.value.dtype), abs(best.value)
+        flat = gain <= rtol**0.75 * value
+        # If the least value is zero, a tiny change in x could gain all that is left.
+        is_zero = value <= self.zero_value
+        nearly_zero = is_zero | (value <= rtol**0.5 * gain)
+        fell = flat & (best.norm <= rtol * self.first_norm)
+
+        loose, noise = rtol**0.5 * scale, rounding_error(best)
+        allowed = jnp.where(is_zero, loose, rtol**0.75 * scale)
+        small = jnp.maximum(error, moved) <= allowed + 2 * _NOISE * noise
+        num_settled = jnp.where(small & (flat | nearly_zero), self.num_settled + 1, 0)
+        passes = (num_settled >= jnp.where(fell, _STEPS_TO_CONFIRM, _STEPS_TO_SETTLE)) | (
+            stalled & (error <= loose + _NOISE_WHEN_STALLED * noise)
+        )
+        return self._replace(num_settled=num_settled), passes
+
+
+def _better(keep: Array, point: Point, best: Point) -> Point:
+    """The measures of the point that is kept. Its `x` tells only the precision."""
+    norm, size, value = optax.tree.where(
+        keep, (point.norm, point.size, point.value), (best.norm, best.size, best.value)
+    )
+    return best._replace(norm=norm, size=size, value=value)
+
+
+def _first_order_gain(point: Point) -> Array:
+    """Σ|gᵢxᵢ|: what changing each unknown by its own size could gain, to first order."""
+    return tree.inner(jax.tree.map(abs, point.x), jax.tree.map(abs, point.residual))
+
+
+def _underflowed(step: Step, best: Point) -> Array:
+    """Whether the gradient only underflowed on the way to infinity, as that of exp(-x)."""
+    tiny = float(jnp.finfo(best.norm.dtype).tiny)
+    is_long = step.length > stopping.default_rtol(best.x) ** 0.75 * best.size
+    return (best.norm < _NEAR_UNDERFLOW * tiny) & is_long & (step.point.size > best.size)

@@ -84,7 +84,7 @@ def start(problem: Problem, limits: Limits, options: Options) -> tuple[Loop, Ite
         size=tree.one_if_zero(
             jnp.where(point.size > 0, point.size, point.norm if now.value is None else 1)
         ),
-        best=point,
+        best=point._replace(residual=None),
         test=test,
         watch=Watch.start(point.norm, point.value),
         report=reporting.start(options, now),
@@ -131,7 +131,7 @@ def observe(
 
     movement = length / tree.one_if_zero(point.size)
     watch = loop.watch.after(num_steps, point.norm, point.value, movement, tree.eps(x))
-    step = Step(point, evaluation.residual, loop.evaluation.residual, length, watch.stalled)
+    step = Step(point, loop.evaluation.residual, length, watch.stalled)
     test, verdict = loop.test.after(step, loop.best)
     status = _first_status(
         (verdict.converged, Status.CONVERGED),
@@ -150,7 +150,9 @@ def observe(
         state=state,
         norm=jnp.where(finite & (point.norm > 0), point.norm, loop.norm),
         size=jnp.where(finite & (point.size > 0), point.size, loop.size),
-        best=optax.tree.where(running & verdict.keep, point, loop.best),
+        best=optax.tree.where(
+            running & verdict.keep, point._replace(residual=None), loop.best
+        ),
         test=test,
         watch=watch,
         report=reporting.after(options, loop.report, now, turn, running, loop.max_steps),
@@ -192,7 +194,8 @@ def _point(x: PyTree, evaluation: Evaluation, norm: Array, size: Array) -> Point
     if evaluation.value is not None:
         value = tree.widen(evaluation.value)
         finite &= jnp.isfinite(value)
-    return Point(x, evaluation.aux, jnp.where(finite, norm, jnp.nan), size, value)
+    norm = jnp.where(finite, norm, jnp.nan)
+    return Point(x, evaluation.aux, norm, size, value, evaluation.residual)
 
 
 def _iterate(point: Point, evaluation: Evaluation, steps: Array, evals: Array) -> Iterate:

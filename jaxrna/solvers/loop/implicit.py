@@ -132,7 +132,7 @@ def general_inverse(
         return lax.custom_linear_solve(known, b, solve, solve if adjoint else None)
     if adjoint:
         return lax.custom_linear_solve(lambda v: conj(adjoint(conj(v))), b, solve, solve)
-    # Only reverse mode can work. `symmetric` hands `known` to the transposed solve as it is.
+    # Only reverse mode can work. `symmetric` hands `known` as it is to the second solve.
     return lax.custom_linear_solve(known, b, unavailable, solve, symmetric=True)
 
 

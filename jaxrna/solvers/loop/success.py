@@ -26,13 +26,13 @@ class Point(NamedTuple):
     norm: Array  # Of the residual. NaN if the point or its value is not finite.
     size: Array  # The norm of x.
     value: Array  # NaN if there is no objective.
+    residual: PyTree = None  # Not kept for the best point.
 
 
 class Step(NamedTuple):
     """The step to a new point."""
 
     point: Point
-    residual: PyTree
     last_residual: PyTree
     length: Array
     stalled: Array  # Whether it is the last, since rounding has stopped all progress.
