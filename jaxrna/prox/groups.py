@@ -6,8 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrna._internal import tree
-
 Axis = int | tuple[int, ...] | None
 
 _MAX_UNROLLED_AXIS = 8  # Unrolling a longer reduction costs more to compile than it saves.
@@ -25,14 +23,16 @@ def _over_groups(op: Any, x: Array, axis: Axis) -> Array:
     return op.reduce(x, axis, keepdims=True, initial=0)
 
 
-def _lengths(v: Array, axis: Axis) -> Array:
-    """The norm of each group of entries along `axis`, with a finite derivative at 0."""
-    if axis == () and not jnp.iscomplexobj(v):
-        return abs(v)
+def _scaled_squares(v: Array, axis: Axis) -> tuple[Array, Array]:
+    """The squared norm of each group times a factor, and that factor.
+
+    It is a power of two that keeps the squares in range. Choosing it takes no division,
+    so that it fuses with the rest.
+    """
     peak = _over_groups(jnp.maximum, abs(lax.stop_gradient(v)), axis)
-    factor = tree.reciprocal_or_one(peak)  # So that no square overflows or underflows.
-    squares = _over_groups(jnp.add, (v * factor * (v * factor).conj()).real, axis)
-    return jnp.where(peak == 0, 0, jnp.sqrt(jnp.where(peak == 0, 1, squares)) / factor)
+    limit, one = 2.0 ** (jnp.finfo(peak.dtype).maxexp * 5 // 16), jnp.ones_like(peak)
+    factor = jnp.where(peak > limit, limit**-2, jnp.where(peak < 1 / limit, limit**2, one))
+    return _over_groups(jnp.add, (v * factor * (v * factor).conj()).real, axis), factor
 
 
 def nan_if_varying(t: Array, x: Array, axis: Axis) -> Array:
@@ -45,10 +45,13 @@ def nan_if_varying(t: Array, x: Array, axis: Axis) -> Array:
 
 def within(v: Array, radius: Array, axis: Axis = ()) -> tuple[Array, Array]:
     """Which groups along `axis` are shorter than `radius`, and v projected on that ball."""
-    length = _lengths(v, axis)
-    inside = length < radius
-    finite = jnp.where(inside, 0, radius)
     if axis == () and not jnp.iscomplexobj(v):
-        return inside, jnp.where(inside, v, finite * jnp.sign(v))
-    factor = jnp.where(inside, 1, finite / jnp.where(length == 0, 1, length))
-    return inside, nan_if_varying(radius, v * factor, axis)
+        inside = abs(v) < radius
+        return inside, jnp.where(inside, v, jnp.where(inside, 0, radius) * jnp.sign(v))
+    squares, factor = _scaled_squares(v, axis)
+    # The infinite radius and the zero length are kept out of the derivative.
+    unbounded, vanishes = radius == jnp.inf, squares == 0
+    ratio = jnp.where(unbounded, 0, radius) / jnp.sqrt(jnp.where(vanishes, 1, squares))
+    ratio *= factor
+    inside = (ratio > 1) | (vanishes & (radius > 0)) | (unbounded & (squares >= 0))
+    return inside, nan_if_varying(radius, v * jnp.where(inside, 1, ratio), axis)

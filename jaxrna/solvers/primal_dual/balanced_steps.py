@@ -12,6 +12,7 @@ and the weight changed. The loop's point is the pair itself, and is never extrap
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,8 +23,8 @@ from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.primal_dual import success
-from jaxrna.solvers.primal_dual.balancing import Motion, norms
+from jaxrna.solvers.primal_dual import balancing, success
+from jaxrna.solvers.primal_dual.balancing import Motion, Path
 from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
 from jaxrna.solvers.primal_dual.success import Findings
 from jaxrna.transforms import safeguard
@@ -31,13 +32,9 @@ from jaxrna.transforms.anderson import AndersonState, anderson
 
 _RELAXATION = 1.9  # At 2 the iteration would no longer contract.
 _MIN_ROUND = 10  # Steps. Measuring takes one more evaluation, and several norms.
-_INTERVAL_GROWTH = 1.25  # A longer interval gives a steadier ratio, as the run slows.
 _SMOOTHING = 0.75  # The weight takes this share of each change, on a log scale.
 _MIN_CHANGE = 2.0  # A smaller one would gain less than the history is worth.
-_MIN_SPEED = 8  # In epsilons a step. Rounding holds back a half that moves more slowly.
-_MAX_IMBALANCE = (
-    30.0  # Beyond this, a pair that rests may do so since one step is too short.
-)
+_MAX_IMBALANCE = 30.0  # Beyond this, a pair may rest only because one step is too short.
 _MAX_CORRECTIONS = 3  # A pair that rests through this many changes of weight is at rest.
 
 _SHORT_MEMORY = 2  # Where reading the history costs more than a longer one would save.
@@ -50,12 +47,12 @@ _MAX_SIZE_FOR_LONG_MEMORY = 10**5  # Beyond this, the room that it takes matters
 class _State(NamedTuple):
     origin: Pair  # Where the present stride begins.
     inner: Any
-    anchor: Pair  # The pair when the weight last changed.
-    anchor_step: Array
-    next_change: Array  # The step from which it may change again.
-    num_corrections: Array  # Changes ahead of that, since the pair came to rest.
-    residual: Pair | None  # The last one measured, if the loop sees each step.
+    path: Path
+    num_corrections: Array  # Of the weight, since the pair came to rest.
     findings: Findings
+    last_round: (
+        tuple[Pair, Pair] | None
+    )  # Its pair and residual, if the loop sees each step.
     num_steps: Array
     num_new_steps: Array  # These two are of the last update.
     num_extra_evals: Array
@@ -69,7 +66,7 @@ def _memory_size(start: Pair, stride: int) -> int:
 
 
 def _emptied(inner: AndersonState, empty: Array) -> AndersonState:
-    """The state with no history, if `empty`. No buffer is touched."""
+    """The state with no history, if `empty`. Unlike `init`, this touches no buffer."""
     window = inner.window._replace(
         valid=inner.window.valid & ~empty,
         residual_norm=jnp.where(empty, jnp.inf, inner.window.residual_norm),
@@ -79,11 +76,16 @@ def _emptied(inner: AndersonState, empty: Array) -> AndersonState:
     return inner._replace(window=window, guard=guard)
 
 
+def _scaled_norm(split: Splitting, halves: Array) -> Array:
+    """The norm of a pair once scaled, from the norms of its halves."""
+    return jnp.hypot(*(halves / jnp.sqrt(jnp.stack(split.steps)).astype(halves.dtype)))
+
+
 class _Rounds(NamedTuple):
     """The method. Its updates are the next pair itself."""
 
     equal: Splitting
-    measure: Splitting  # The steps that define the residual, which never change.
+    measure: Splitting
     first_weight: Array
     max_steps: Array
     method: optax.GradientTransformationExtraArgs
@@ -93,53 +95,36 @@ class _Rounds(NamedTuple):
     @property
     def length(self) -> int:
         """The steps of a round."""
-        return self.stride * -(-_MIN_ROUND // self.stride)
+        return self.stride * math.ceil(_MIN_ROUND / self.stride)
 
-    def evaluate(self, pair: Pair) -> Evaluation:
-        """Measures the start."""
-        return Evaluation(self.measure.residual(pair), aux=self._first_findings(pair))
-
-    def evaluate_next(self, pair: Pair, state: _State) -> Evaluation:
-        """Measures the end of a round. Within one, the last measurement stands."""
-        if not self.single_steps:
-            return Evaluation(self.measure.residual(pair), aux=state.findings)
-        measured = state.findings.ends_round
-        residual = lax.cond(measured, self.measure.residual, lambda _: state.residual, pair)
-        return Evaluation(residual, aux=state.findings)
-
-    def _first_findings(self, pair: Pair) -> Findings:
-        size = self._scaled_size(norms(pair))
+    def first_findings(self, pair: Pair) -> Findings:
+        """What is known of the start."""
+        size = _scaled_norm(self.measure, balancing.norms(pair))
         return Findings(self.first_weight, size, jnp.asarray(True), jnp.asarray(False))
 
-    def _scaled_size(self, sizes: Array) -> Array:
-        return jnp.hypot(
-            *(sizes / jnp.sqrt(jnp.stack(self.measure.steps)).astype(sizes.dtype))
-        )
-
     def init(self, pair: Pair) -> _State:
-        zero, residual = jnp.zeros((), jnp.int32), pair if self.single_steps else None
-        inner, findings = self.method.init(pair), self._first_findings(pair)
+        zero = jnp.zeros((), jnp.int32)
         return _State(
-            pair, inner, pair, zero, zero, zero, residual, findings, zero, zero, zero
+            origin=pair,
+            inner=self.method.init(pair),
+            path=Path(jnp.zeros(2, tree.real_dtype(pair)), zero),
+            num_corrections=zero,
+            findings=self.first_findings(pair),
+            last_round=(pair, pair) if self.single_steps else None,
+            num_steps=zero,
+            num_new_steps=zero,
+            num_extra_evals=zero,
         )
 
     def update(
         self, residual: Pair, state: Any, params: PyTree = None
     ) -> tuple[Pair, _State]:
-        count = 1 if self.single_steps else self.length
-        count = jnp.clip(self.max_steps - state.num_steps, 0, count)
+        most = 1 if self.single_steps else self.length
+        count = jnp.clip(self.max_steps - state.num_steps, 0, most)
         stop = state.num_steps + count
         state = state._replace(num_new_steps=count, num_extra_evals=count)
         if self.single_steps:
-            findings = state.findings._replace(ends_round=jnp.asarray(False))
-            state = state._replace(residual=residual, findings=findings)
-            begins = state.num_steps % self.stride == 0
-            pair = optax.tree.where(begins, state.origin, params)
-            pair, state = self._iterate(pair, state, stop)
-            ends_round = (stop % self.length == 0) | (stop == self.max_steps)
-            branches = (lambda _, state: state), self._extrapolate, self._end_round
-            index = jnp.where(ends_round, 2, (stop % self.stride == 0).astype(jnp.int32))
-            return pair, lax.switch(index, branches, pair, state)
+            return self._take_step(params, residual, state, stop)
 
         def take_stride(state: _State) -> _State:
             end = state.num_steps + self.stride
@@ -150,7 +135,32 @@ class _Rounds(NamedTuple):
                 lambda s: s.num_steps + self.stride < stop, take_stride, state
             )
         pair, state = self._iterate(state.origin, state, stop)
-        return pair, self._end_round(pair, state)
+        return pair, self._end_round(params, pair, state)
+
+    def evaluate_next(self, pair: Pair, state: _State) -> Evaluation:
+        """Measures the end of a round. Within one, the last residual stands."""
+        last = pair if state.last_round is None else state.last_round[1]
+        measured = state.findings.ends_round
+        residual = lax.cond(measured, self.measure.residual, lambda _: last, pair)
+        return Evaluation(residual, aux=state.findings)
+
+    def _take_step(
+        self, pair: Pair, residual: Pair, state: Any, stop: Array
+    ) -> tuple[Pair, _State]:
+        """One step of the same round that `update` would take whole."""
+        before = optax.tree.where(state.findings.ends_round, pair, state.last_round[0])
+        findings = state.findings._replace(ends_round=state.findings.ends_round & False)
+        state = state._replace(last_round=(before, residual), findings=findings)
+        pair = optax.tree.where(state.num_steps % self.stride == 0, state.origin, pair)
+        pair, state = self._iterate(pair, state, stop)
+        ends_round = (stop % self.length == 0) | (stop == self.max_steps)
+        index = jnp.where(ends_round, 2, (stop % self.stride == 0).astype(jnp.int32))
+        endings = (
+            lambda _, state: state,
+            self._extrapolate,
+            functools.partial(self._end_round, before),
+        )
+        return pair, lax.switch(index, endings, pair, state)
 
     def _iterate(self, pair: Pair, state: _State, stop: Array) -> tuple[Pair, _State]:
         split = self.equal.weighted(state.findings.weight)
@@ -174,42 +184,43 @@ class _Rounds(NamedTuple):
         origin = optax.tree.add(state.origin, split.unscaled(updates))
         return state._replace(origin=origin, inner=inner)
 
-    def _end_round(self, pair: Pair, state: _State) -> _State:
+    def _end_round(self, before: Pair, pair: Pair, state: _State) -> _State:
+        """Extrapolates, judges the pair and reviews the weight."""
         weight, k, eps = state.findings.weight, state.num_steps, tree.eps(pair)
-        motion = Motion.between(state.origin, pair)
-        rests = (k % self.stride == 0) & success.is_at_rest(
-            pair, motion, weight, k, self.stride
-        )
-        imbalance = motion.imbalance(weight, eps)
-        in_doubt = jnp.maximum(imbalance, 1 / imbalance) > _MAX_IMBALANCE
-        in_doubt |= motion.sizes.min() == 0
-        corrects = rests & in_doubt & (state.num_corrections < _MAX_CORRECTIONS)
+        split = self.equal.weighted(weight)
+        # XLA cannot tell that this is true. It runs nothing beside a branch, so the parts
+        # of the work take turns with their scratch memory, which saves two copies.
+        always, unused = k >= 0, Motion(state.path.lengths, state.path.lengths)
+        motion = lax.cond(always, Motion.between, lambda *_: unused, before, pair)
         state = self._extrapolate(pair, state)
-
-        is_due = k >= state.next_change
-        lasting = Motion(norms(optax.tree.sub(pair, state.anchor)), motion.sizes)
-        rounding = _MIN_SPEED * eps * (k - state.anchor_step).astype(weight.dtype)
-        factor = jnp.where(corrects, imbalance, lasting.imbalance(weight, rounding))
-        changes = corrects | (is_due & (jnp.maximum(factor, 1 / factor) > _MIN_CHANGE))
-        # An extrapolation could not be undone under the new steps, so it is not tried.
         window = state.inner.window
-        plain = self.equal.weighted(weight).unscaled(
-            optax.tree.sub(window.point, window.residual)
+
+        plain_speed = (
+            window.residual_norm
+            * jnp.sqrt(split.steps[0]).astype(motion.sizes.dtype)
+            / self.stride
         )
-        later = (_INTERVAL_GROWTH * k.astype("float32")).astype(jnp.int32) + _MIN_ROUND // 2
+        rests = success.is_at_rest(pair, motion, plain_speed, weight, k, self.length)
+        rests &= k % self.length == 0
+        correction = motion.imbalance(weight, eps)
+        doubtful = balancing.exceeds(correction, _MAX_IMBALANCE) | (motion.sizes.min() == 0)
+        corrects = rests & doubtful & (state.num_corrections < _MAX_CORRECTIONS)
+        num_corrections = state.num_corrections + corrects.astype(jnp.int32)
+
+        path, imbalance = state.path.extended(motion, k, weight, eps)
+        changes = corrects | balancing.exceeds(imbalance, _MIN_CHANGE)
+        factor = jnp.where(corrects, correction, imbalance) ** _SMOOTHING
+        # An extrapolation could not be undone under the new steps, so it is not tried.
+        plain = split.unscaled(optax.tree.sub(window.point, window.residual))
         return state._replace(
             origin=optax.tree.where(changes, plain, state.origin),
             inner=_emptied(state.inner, changes),
-            anchor=optax.tree.where(is_due | corrects, plain, state.anchor),
-            anchor_step=jnp.where(is_due | corrects, k, state.anchor_step),
-            next_change=jnp.where(is_due, later, state.next_change),
-            num_corrections=jnp.where(
-                rests, state.num_corrections + corrects.astype(jnp.int32), 0
-            ),
+            path=path,
+            num_corrections=jnp.where(rests, num_corrections, 0),
             findings=Findings(
-                weight=jnp.where(changes, weight * factor**_SMOOTHING, weight),
-                size=self._scaled_size(motion.sizes),
-                ends_round=jnp.asarray(True),
+                weight=jnp.where(changes, weight * factor, weight),
+                size=_scaled_norm(self.measure, motion.sizes),
+                ends_round=always,
                 solved=rests & ~corrects,
             ),
             num_extra_evals=state.num_extra_evals + 1,
@@ -242,7 +253,7 @@ def problem(
     return Problem(
         start=start,
         method=optax.GradientTransformation(rounds.init, rounds.update),
-        evaluate=rounds.evaluate,
+        evaluate=lambda z: Evaluation(measure.residual(z), aux=rounds.first_findings(z)),
         success=functools.partial(success.BalancedTest.start, limits),
         move=lambda _, pair, __: pair,
         evaluate_next=rounds.evaluate_next,

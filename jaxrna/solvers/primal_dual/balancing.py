@@ -19,11 +19,26 @@ _STEPS_PER_PROBE = 2  # In the first, one half may not have felt the other yet.
 PROBE_EVALS = _NUM_PROBES * _STEPS_PER_PROBE
 _MAX_CHANGE = 1e4  # One noisy measurement must not take the weight out of reach.
 _BLIND_CHANGE = 10.0  # For when one half stays at zero, which tells only the direction.
+_MIN_SPEED = 8  # In epsilons a step. Rounding holds back a half that moves more slowly.
+# The wait between reviews is the run so far over this, since a run slows as it goes on.
+_STEPS_PER_WAIT = 3
 
 
-def norms(pair: Pair) -> Array:
-    """The norms of x and of y."""
-    return jnp.stack([tree.norm(half).astype(tree.real_dtype(pair)) for half in pair])
+def exceeds(factor: Array, limit: float) -> Array:
+    """Whether a factor or its reciprocal is above the limit."""
+    return jnp.maximum(factor, 1 / factor) > limit
+
+
+def norms(pair: Pair, scales: Array | None = None) -> Array:
+    """The norms of x and of y. Knowing their `scales` roughly saves a pass."""
+
+    def norm(i: int) -> Array:
+        scale = (
+            None if scales is None else scales[i : i + 1].astype(tree.real_dtype(pair[i]))
+        )
+        return tree.norms(pair[i], scales=scale).astype(tree.real_dtype(pair))
+
+    return jnp.concatenate([norm(0), norm(1)])
 
 
 class Motion(NamedTuple):
@@ -35,7 +50,8 @@ class Motion(NamedTuple):
     @classmethod
     def between(cls, before: Pair, after: Pair) -> "Motion":
         """Measures a move."""
-        return cls(norms(optax.tree.sub(after, before)), norms(after))
+        sizes = norms(after)
+        return cls(norms(optax.tree.sub(after, before), tree.one_if_zero(sizes)), sizes)
 
     def imbalance(self, weight: Array, rounding: Array | float) -> Array:
         """The factor by which this move says that `weight` should change.
@@ -53,6 +69,27 @@ class Motion(NamedTuple):
             ratio,
         )
         return ratio.astype(weight.dtype)
+
+
+class Path(NamedTuple):
+    """The moves since the weight was last reviewed, whose lengths are summed."""
+
+    lengths: Array
+    first_step: Array
+
+    def extended(
+        self, motion: Motion, step: Array, weight: Array, eps: float
+    ) -> tuple["Path", Array]:
+        """Adds a move. Returns also the imbalance if a review is due, and otherwise 1."""
+        whole, steps = (
+            motion._replace(lengths=self.lengths + motion.lengths),
+            step - self.first_step,
+        )
+        is_due = steps >= self.first_step // _STEPS_PER_WAIT
+        imbalance = whole.imbalance(weight, _MIN_SPEED * eps * steps.astype(weight.dtype))
+        return Path(
+            jnp.where(is_due, 0, whole.lengths), jnp.where(is_due, step, self.first_step)
+        ), jnp.where(is_due, imbalance, 1)
 
 
 def first_weight(equal: Splitting, start: Pair) -> Array:

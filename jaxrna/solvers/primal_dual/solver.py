@@ -257,7 +257,7 @@ def _plan(
     plan = _Plan(split.steps, split.theta)
     if balanced:
         weight = balancing.first_weight(equal, start)
-        is_extreme = jnp.maximum(weight, 1 / weight) > _MAX_WEIGHT_FOR_EQUAL_STEPS
+        is_extreme = balancing.exceeds(weight, _MAX_WEIGHT_FOR_EQUAL_STEPS)
         relative = equal.weighted(jnp.where(is_extreme, weight, 1))
         # An absolute tolerance needs units that the user can know.
         measure = optax.tree.where(jnp.asarray(atol) > 0, split[1:], relative[1:])

@@ -17,20 +17,34 @@ _ROUNDING = 4  # A move of up to this many epsilons of the pair may be all round
 
 
 def is_at_rest(
-    pair: Pair, motion: Motion, weight: Array, steps: Array, stride: int
+    pair: Pair,
+    motion: Motion,
+    plain_speed: Array,
+    weight: Array,
+    num_steps: Array,
+    length: int,
 ) -> Array:
-    """Whether running as long again, at the speed of the last stride, would change little.
+    """Whether running as long again, at the speed of the last round, would change little.
 
     x is compared with its spread, so that a constant added to it does not loosen the test.
+
+    Args:
+        pair: Where the round ended.
+        motion: What it did.
+        plain_speed: How far a plain step moves (x, y / weight), which extrapolation hides.
+        weight: The weight during the round.
+        num_steps: The steps so far.
+        length: Those of the round.
     """
-    rtol, (x_size, y_size) = stopping.default_rtol(pair), motion.sizes
-    weight = weight.astype(x_size.dtype)
+    rtol, dtype = stopping.default_rtol(pair), motion.sizes.dtype
+    units = jnp.stack([jnp.ones_like(weight), weight]).astype(dtype)
+    (x_length, y_length), (x_size, y_size) = motion.lengths / units, motion.sizes / units
     spread = accuracy.spread(Point(pair[0], None, x_size, x_size, x_size))
-    share = stride * jnp.minimum(rtol, rtol**0.75 / steps.astype(x_size.dtype))
-    noise = _ROUNDING * tree.eps(pair) * (x_size + y_size / weight)
-    x_length, y_length = motion.lengths
-    return (x_length <= share * spread + noise) & (
-        y_length / weight <= share * jnp.maximum(spread, y_size / weight) + noise
+    share = length * jnp.minimum(rtol, rtol**0.75 / num_steps.astype(dtype))
+    noise = _ROUNDING * tree.eps(pair) * (x_size + y_size)
+    limit = share * jnp.maximum(spread, y_size) + noise
+    return (
+        (x_length <= share * spread + noise) & (y_length <= limit) & (plain_speed <= limit)
     )
 
 
