@@ -12,8 +12,9 @@ import jaxrna
 from benchmarks.problems import data, objectives
 from jaxrna import prox
 
-TV_WEIGHT = 0.1
-DEBLURRING_WEIGHT = 0.005
+DENOISING_WEIGHT = 0.1  # Each is that of the total variation.
+DEBLURRING_WEIGHT = 0.003
+L1_FIT_WEIGHT = 0.7
 
 
 class Saddle(NamedTuple):
@@ -75,22 +76,15 @@ def noisy(image: Any, deviation: float) -> Array:
     return jnp.asarray(image + deviation * noise)
 
 
-def denoising(size: int) -> Saddle:
+def denoising(size: int, scale: float = 1.0) -> Saddle:
+    """The solver gets the objective times `scale`, which changes no solution."""
     b = noisy(data.photo(size), 0.1)
 
     def objective(x: Array) -> Array:
-        return jnp.sum((x - b) ** 2) / 2 + TV_WEIGHT * variation(x)
+        return jnp.sum((x - b) ** 2) / 2 + DENOISING_WEIGHT * variation(x)
 
-    f, g = prox.l21(TV_WEIGHT, 0), prox.squared_l2(center=b)
+    f, g = prox.l21(scale * DENOISING_WEIGHT, 0), prox.squared_l2(scale, b)
     return Saddle(gradient, f, g, b, objective, {})
-
-
-def _blur_and_gradient(image: Array) -> tuple[Array, Array]:
-    return blur(image), gradient(image)
-
-
-def _each(proxes: tuple[prox.Prox, ...], v: tuple[Array, ...], step: Array) -> Any:
-    return tuple(p(part, step) for p, part in zip(proxes, v, strict=True))
 
 
 def deblurring(size: int) -> Saddle:
@@ -99,6 +93,25 @@ def deblurring(size: int) -> Saddle:
     def objective(x: Array) -> Array:
         return jnp.sum((blur(x) - b) ** 2) / 2 + DEBLURRING_WEIGHT * variation(x)
 
-    parts = prox.squared_l2(center=b), prox.l21(DEBLURRING_WEIGHT, 0)
-    f = jax.tree_util.Partial(_each, parts)
-    return Saddle(_blur_and_gradient, f, prox.box(0.0, 1.0), b, objective, {})
+    f = prox.separable((prox.squared_l2(center=b), prox.l21(DEBLURRING_WEIGHT, 0)))
+    return Saddle(lambda x: (blur(x), gradient(x)), f, prox.box(0.0, 1.0), b, objective, {})
+
+
+def l1_fit(size: int) -> Saddle:
+    """A fifth of the pixels are set to black or white."""
+    rng, photo = np.random.default_rng(0), data.photo(size)
+    spoilt = rng.random(photo.shape) < 0.2
+    b = jnp.asarray(np.where(spoilt, rng.integers(2, size=photo.shape), photo))
+
+    def objective(x: Array) -> Array:
+        return jnp.sum(abs(x - b)) + L1_FIT_WEIGHT * variation(x)
+
+    return Saddle(gradient, prox.l21(L1_FIT_WEIGHT, 0), prox.l1(1.0, b), b, objective, {})
+
+
+def copies_in_memory(problem: Saddle, **options: Any) -> float:
+    """The compiled solver's scratch memory and results, in copies of (x, y)."""
+    solve = jax.jit(lambda x0: problem._replace(x0=x0).solve(**options)).lower(problem.x0)
+    found, used = solve.out_info, solve.compile().memory_analysis()
+    pair = sum(v.size * v.dtype.itemsize for v in jax.tree.leaves((found.x, found.dual)))
+    return (used.temp_size_in_bytes + used.output_size_in_bytes) / pair

@@ -25,6 +25,7 @@ from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.primal_dual import balancing, success
 from jaxrna.solvers.primal_dual.balancing import Motion, Path
+from jaxrna.solvers.primal_dual.resting import Rest, Round
 from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
 from jaxrna.solvers.primal_dual.success import Findings
 from jaxrna.transforms import safeguard
@@ -34,8 +35,6 @@ _RELAXATION = 1.9  # At 2 the iteration would no longer contract.
 _MIN_ROUND = 10  # Steps. Measuring takes one more evaluation, and several norms.
 _SMOOTHING = 0.75  # The weight takes this share of each change, on a log scale.
 _MIN_CHANGE = 2.0  # A smaller one would gain less than the history is worth.
-_MAX_IMBALANCE = 30.0  # Beyond this, a pair may rest only because one step is too short.
-_MAX_CORRECTIONS = 3  # A pair that rests through this many changes of weight is at rest.
 
 _SHORT_MEMORY = 2  # Where reading the history costs more than a longer one would save.
 _MEMORY = 10
@@ -47,8 +46,9 @@ _MAX_SIZE_FOR_LONG_MEMORY = 10**5  # Beyond this, the room that it takes matters
 class _State(NamedTuple):
     origin: Pair  # Where the present stride begins.
     inner: Any
+    weight: Array
     path: Path
-    num_corrections: Array  # Of the weight, since the pair came to rest.
+    rest: Rest
     findings: Findings
     last_round: (
         tuple[Pair, Pair] | None
@@ -87,6 +87,7 @@ class _Rounds(NamedTuple):
     equal: Splitting
     measure: Splitting
     first_weight: Array
+    vanishing_size: Array | None  # None if the user's `rtol` decides on success.
     max_steps: Array
     method: optax.GradientTransformationExtraArgs
     stride: int
@@ -107,8 +108,9 @@ class _Rounds(NamedTuple):
         return _State(
             origin=pair,
             inner=self.method.init(pair),
+            weight=self.first_weight,
             path=Path(jnp.zeros(2, tree.real_dtype(pair)), zero),
-            num_corrections=zero,
+            rest=Rest.none(self.first_weight),
             findings=self.first_findings(pair),
             last_round=(pair, pair) if self.single_steps else None,
             num_steps=zero,
@@ -163,7 +165,7 @@ class _Rounds(NamedTuple):
         return pair, lax.switch(index, endings, pair, state)
 
     def _iterate(self, pair: Pair, state: _State, stop: Array) -> tuple[Pair, _State]:
-        split = self.equal.weighted(state.findings.weight)
+        split = self.equal.weighted(state.weight)
 
         def step(k: Array, pair: Pair) -> Pair:
             is_last = ((k + 1) % self.stride == 0) | (k + 1 == self.max_steps)
@@ -176,7 +178,7 @@ class _Rounds(NamedTuple):
         )
 
     def _extrapolate(self, pair: Pair, state: _State) -> _State:
-        split = self.equal.weighted(state.findings.weight)
+        split = self.equal.weighted(state.weight)
         residual = split.scaled(optax.tree.sub(state.origin, pair))
         updates, inner = self.method.update(
             residual, state.inner, split.scaled(state.origin)
@@ -186,8 +188,9 @@ class _Rounds(NamedTuple):
 
     def _end_round(self, before: Pair, pair: Pair, state: _State) -> _State:
         """Extrapolates, judges the pair and reviews the weight."""
-        weight, k, eps = state.findings.weight, state.num_steps, tree.eps(pair)
+        weight, k = state.weight, state.num_steps
         split = self.equal.weighted(weight)
+        before = before[0], tree.combine((state.rest.dual_factor, before[1]))
         # XLA cannot tell that this is true. It runs nothing beside a branch, so the parts
         # of the work take turns with their scratch memory, which saves two copies.
         always, unused = k >= 0, Motion(state.path.lengths, state.path.lengths)
@@ -195,33 +198,33 @@ class _Rounds(NamedTuple):
         state = self._extrapolate(pair, state)
         window = state.inner.window
 
-        plain_speed = (
-            window.residual_norm
-            * jnp.sqrt(split.steps[0]).astype(motion.sizes.dtype)
-            / self.stride
-        )
-        rests = success.is_at_rest(pair, motion, plain_speed, weight, k, self.length)
-        rests &= k % self.length == 0
-        correction = motion.imbalance(weight, eps)
-        doubtful = balancing.exceeds(correction, _MAX_IMBALANCE) | (motion.sizes.min() == 0)
-        corrects = rests & doubtful & (state.num_corrections < _MAX_CORRECTIONS)
-        num_corrections = state.num_corrections + corrects.astype(jnp.int32)
+        rest = state.rest
+        if self.vanishing_size is not None:
+            root = jnp.sqrt(split.steps[0]).astype(motion.sizes.dtype)
+            plain_speed = window.residual_norm * root / self.stride
+            last = Round(pair, motion, plain_speed, weight, self.length, k)
+            rest = rest.after(last, self.vanishing_size)
+        path, imbalance = state.path.extended(motion, k, weight, tree.eps(pair))
+        is_worthwhile = balancing.exceeds(imbalance, _MIN_CHANGE)
+        factor = jnp.where(is_worthwhile, imbalance**_SMOOTHING, 1)
+        factor = jnp.where(rest.num_corrections > 0, rest.weight_factor, factor)
 
-        path, imbalance = state.path.extended(motion, k, weight, eps)
-        changes = corrects | balancing.exceeds(imbalance, _MIN_CHANGE)
-        factor = jnp.where(corrects, correction, imbalance) ** _SMOOTHING
-        # An extrapolation could not be undone under the new steps, so it is not tried.
-        plain = split.unscaled(optax.tree.sub(window.point, window.residual))
+        # An extrapolation could not be undone under new steps, so then it is not tried.
+        x, y = split.unscaled(optax.tree.sub(window.point, window.residual))
+        plain = x, tree.combine((rest.dual_factor, y))
         return state._replace(
-            origin=optax.tree.where(changes, plain, state.origin),
-            inner=_emptied(state.inner, changes),
+            origin=optax.tree.where(factor != 1, plain, state.origin),
+            inner=_emptied(state.inner, factor != 1),
+            weight=balancing.in_range(weight * factor),
             path=path,
-            num_corrections=jnp.where(rests, num_corrections, 0),
+            rest=rest,
             findings=Findings(
-                weight=jnp.where(changes, weight * factor, weight),
+                weight=jnp.where(
+                    state.rest.num_corrections > 0, state.findings.weight, weight
+                ),
                 size=_scaled_norm(self.measure, motion.sizes),
                 ends_round=always,
-                solved=rests & ~corrects,
+                solved=rest.solved,
             ),
             num_extra_evals=state.num_extra_evals + 1,
         )
@@ -249,7 +252,10 @@ def problem(
     """
     method = anderson(_memory_size(start, stride))
     max_steps = jnp.asarray(limits.max_steps, jnp.int32)
-    rounds = _Rounds(equal, measure, first_weight, max_steps, method, stride, single_steps)
+    vanishing = success.vanishing_size(start[0]) if limits.rtol is None else None
+    rounds = _Rounds(
+        equal, measure, first_weight, vanishing, max_steps, method, stride, single_steps
+    )
     return Problem(
         start=start,
         method=optax.GradientTransformation(rounds.init, rounds.update),

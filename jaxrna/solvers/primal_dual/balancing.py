@@ -29,6 +29,12 @@ def exceeds(factor: Array, limit: float) -> Array:
     return jnp.maximum(factor, 1 / factor) > limit
 
 
+def in_range(weight: Array) -> Array:
+    """The nearest weight whose steps cannot overflow, as when there is no solution."""
+    least = float(jnp.finfo(weight.dtype).tiny) ** 0.75
+    return jnp.clip(weight, least, 1 / least)
+
+
 def norms(pair: Pair, scales: Array | None = None) -> Array:
     """The norms of x and of y. Knowing their `scales` roughly saves a pass."""
 
@@ -52,6 +58,15 @@ class Motion(NamedTuple):
         """Measures a move."""
         sizes = norms(after)
         return cls(norms(optax.tree.sub(after, before), tree.one_if_zero(sizes)), sizes)
+
+    def without_noise(self, weight: Array, rounding: Array) -> "Motion":
+        """No move at all, if it is within the rounding that each half hands the other.
+
+        The ratio of such moves only echoes the weight, however wrong that is.
+        """
+        units = jnp.stack([weight, jnp.ones_like(weight)]).astype(self.sizes.dtype)
+        is_noise = (self.lengths * units).max() <= rounding * (self.sizes * units).max()
+        return self._replace(lengths=jnp.where(is_noise, 0, self.lengths))
 
     def imbalance(self, weight: Array, rounding: Array | float) -> Array:
         """The factor by which this move says that `weight` should change.
@@ -86,7 +101,8 @@ class Path(NamedTuple):
             step - self.first_step,
         )
         is_due = steps >= self.first_step // _STEPS_PER_WAIT
-        imbalance = whole.imbalance(weight, _MIN_SPEED * eps * steps.astype(weight.dtype))
+        rounding = _MIN_SPEED * eps * steps.astype(motion.sizes.dtype)
+        imbalance = whole.without_noise(weight, rounding).imbalance(weight, rounding)
         return Path(
             jnp.where(is_due, 0, whole.lengths), jnp.where(is_due, step, self.first_step)
         ), jnp.where(is_due, imbalance, 1)

@@ -1,5 +1,6 @@
-"""When the pair counts as a solution."""
+"""The success tests that the loop applies to a pair."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,51 +8,38 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrna._internal import tree
+from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import accuracy, stopping
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.loop.success import MapTest, Point, Step, SuccessTest, Verdict
-from jaxrna.solvers.primal_dual.balancing import Motion
-from jaxrna.solvers.primal_dual.splitting import Pair
+from jaxrna.solvers.loop.success import (
+    MapTest,
+    Point,
+    Step,
+    SuccessTest,
+    Verdict,
+    rounding_error,
+)
+from jaxrna.solvers.primal_dual import balancing
 
-_ROUNDING = 4  # A move of up to this many epsilons of the pair may be all rounding.
+_ROUNDING = 4  # A residual within this many rounding errors of the pair is noise.
+_STALLED_ROUNDING = 200  # And after a stall, since a long computation adds more.
+_VANISHED_DUAL = 400  # A y that is zero at the solution ends within this many, as a rule.
 
 
-def is_at_rest(
-    pair: Pair,
-    motion: Motion,
-    plain_speed: Array,
-    weight: Array,
-    num_steps: Array,
-    length: int,
-) -> Array:
-    """Whether running as long again, at the speed of the last round, would change little.
+def spread(x: PyTree, size: Array) -> Array:
+    """The norm of x, or less if its entries differ by less than their size."""
+    return accuracy.spread(Point(x, None, size, size, size))
 
-    x is compared with its spread, so that a constant added to it does not loosen the test.
 
-    Args:
-        pair: Where the round ended.
-        motion: What it did.
-        plain_speed: How far a plain step moves (x, y / weight), which extrapolation hides.
-        weight: The weight during the round.
-        num_steps: The steps so far.
-        length: Those of the round.
-    """
-    rtol, dtype = stopping.default_rtol(pair), motion.sizes.dtype
-    units = jnp.stack([jnp.ones_like(weight), weight]).astype(dtype)
-    (x_length, y_length), (x_size, y_size) = motion.lengths / units, motion.sizes / units
-    spread = accuracy.spread(Point(pair[0], None, x_size, x_size, x_size))
-    share = length * jnp.minimum(rtol, rtol**0.75 / num_steps.astype(dtype))
-    noise = _ROUNDING * tree.eps(pair) * (x_size + y_size)
-    limit = share * jnp.maximum(spread, y_size) + noise
-    return (
-        (x_length <= share * spread + noise) & (y_length <= limit) & (plain_speed <= limit)
-    )
+def vanishing_size(x0: PyTree) -> Array:
+    """The norm below which x counts as zero, where no relative error can be small."""
+    return stopping.default_rtol(x0) ** 2.5 * jnp.minimum(tree.norm(x0), 1)
 
 
 class Findings(NamedTuple):
     """What the balanced iteration tells of a pair."""
 
-    weight: Array
+    weight: Array  # The last one that came of balancing.
     size: Array  # The pair's norm, scaled as the residual is.
     ends_round: Array  # Otherwise nothing has been measured at this pair.
     solved: Array
@@ -61,14 +49,14 @@ class BalancedTest(NamedTuple):
     """The user's tolerances. Without an `rtol`, the iteration's own finding passes too."""
 
     given: MapTest
-    trusts_findings: Array
+    is_given: Array  # With no tolerance, a residual that is rounded to zero proves nothing.
 
     @classmethod
     def start(cls, limits: Limits, first: Point) -> "BalancedTest":
         """The test for a run from `first`."""
         rtol = 0.0 if limits.rtol is None else limits.rtol
         given = MapTest.start(limits._replace(rtol=rtol), _scaled(first))
-        return cls(given, jnp.asarray(limits.rtol is None))
+        return cls(given, (given.tolerance > 0) | (limits.rtol is not None))
 
     @property
     def tolerance(self) -> Array:
@@ -83,8 +71,9 @@ class BalancedTest(NamedTuple):
         """Judges a step, given the best point before it."""
         point = step.point
         verdict = self.given.after(step._replace(point=_scaled(point)), _scaled(best))[1]
-        solved = self.trusts_findings & point.aux.solved & jnp.isfinite(point.norm)
-        flags = verdict.keep | solved, verdict.converged | solved, verdict.hopeless
+        solved = point.aux.solved & jnp.isfinite(point.norm)
+        converged = solved | (verdict.converged & self.is_given)
+        flags = verdict.keep | solved, converged, verdict.hopeless & self.is_given
         return self, Verdict(*(flag & point.aux.ends_round for flag in flags))
 
 
@@ -92,6 +81,74 @@ def _scaled(point: Point) -> Point:
     return point._replace(size=point.aux.size)
 
 
+class FixedStepsTest(NamedTuple):
+    """The default test of a map, which the residual must also pass against each half.
+
+    Steps that are not balanced can make one half of the scaled pair far larger than the
+    other. A residual that is small beside that one says nothing of the other.
+    """
+
+    whole: SuccessTest
+    tolerance: Array
+    atol: Array
+    max_dual_size: Array  # Since the start, which need be no output of the prox.
+    vanishing_size: Array
+
+    @classmethod
+    def start(cls, limits: Limits, first: Point) -> "FixedStepsTest":
+        """The test for a run from `first`."""
+        whole, atol = (
+            accuracy.for_map(limits)(first),
+            tree.as_real(limits.atol, first.norm.dtype),
+        )
+        vanishing = vanishing_size(first.x[0]).astype(atol.dtype)
+        test = cls(whole, atol, atol, jnp.zeros_like(atol), vanishing)
+        sizes = balancing.norms(first.x)
+        # The dual start is zero by default, which does not say that it will stay so.
+        passes = test._suits_halves(first, sizes, _ROUNDING) & (sizes[1] > 0)
+        return test._replace(tolerance=jnp.where(passes, whole.tolerance, atol))
+
+    def final_tolerance(self, best: Point) -> Array:
+        """The largest residual norm of a point that may replace one that passed."""
+        return self.whole.final_tolerance(best)
+
+    def after(self, step: Step, best: Point) -> tuple["FixedStepsTest", Verdict]:
+        """Judges a step, given the best point before it."""
+        whole, verdict = self.whole.after(step, best)
+        point = step.point._replace(
+            norm=jnp.where(verdict.keep, step.point.norm, best.norm)
+        )
+        rounding = jnp.where(step.stalled, _STALLED_ROUNDING, _ROUNDING)
+        sizes = balancing.norms(point.x, tree.one_if_zero(jnp.stack([point.size] * 2)))
+        passes = self._suits_halves(point, sizes, rounding)
+        passes |= (point.norm <= self.atol) & (self.atol > 0)
+        most = jnp.maximum(self.max_dual_size, tree.finite_or_zero(sizes[1]))
+        test = self._replace(whole=whole, max_dual_size=most)
+        return test, verdict._replace(converged=verdict.converged & passes)
+
+    def _suits_halves(self, point: Point, sizes: Array, rounding: Array | int) -> Array:
+        rtol, error = stopping.default_rtol(point.x), rounding_error(point)
+        x_size, y_size = sizes
+        is_noise = point.norm <= error * jnp.asarray(rounding, error.dtype)
+
+        def suits(scale: Array, size: Array) -> Array:
+            is_small = jnp.maximum(point.norm, error) <= rtol * scale
+            return is_small | (is_noise & (error <= rtol**0.75 * size)) | (size == 0)
+
+        y_vanished = (
+            is_noise
+            & (y_size <= _VANISHED_DUAL * error)
+            & (jnp.maximum(y_size, error) <= rtol**0.75 * self.max_dual_size)
+        )
+        x_suits = suits(spread(point.x[0], x_size), x_size) | (
+            x_size <= self.vanishing_size
+        )
+        return x_suits & (
+            suits(y_size, y_size) | y_vanished | (point.size <= self.vanishing_size)
+        )
+
+
 def for_fixed_steps(limits: Limits) -> Callable[[Point], SuccessTest]:
     """The test of a scaled pair."""
-    return accuracy.for_map(limits)
+    test = FixedStepsTest if limits.rtol is None else MapTest
+    return functools.partial(test.start, limits)

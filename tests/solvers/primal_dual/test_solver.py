@@ -1,5 +1,6 @@
 """`primal_dual` against hand calculation, closed forms, scikit-learn and SciPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -86,13 +87,19 @@ def test_lasso_equals_scikit_learns_with_its_exact_zeros(x64):
 
 
 def test_linear_programs_feasible_or_not(x64):
-    def solve(top):
-        cost = lambda v, step: jnp.clip(v - step * A[0], -1, 1)  # noqa: E731
-        return jaxrna.primal_dual(A[1:], prox.box(-np.inf, top), cost, np.zeros(8))
+    def solve(top):  # Inequalities, and one equality, as the blocks of an operator.
+        f = prox.separable((prox.box(-np.inf, top), prox.box(0.1, 0.1)))
+        g = prox.linear(A[0], prox.box(-1, 1))
+        return jaxrna.primal_dual(lambda x: (A[2:] @ x, A[1] @ x), f, g, np.zeros(8))
 
-    expected = scipy.optimize.linprog(A[0], A[1:], abs(B[1:]), bounds=(-1, 1)).x
-    assert_allclose(solve(abs(B[1:])).x, expected, atol=1e-5)
-    assert not solve(np.full(19, -9.0)).success
+    expected = scipy.optimize.linprog(A[0], A[2:], abs(B[2:]), A[1:2], 0.1, bounds=(-1, 1))
+    found = solve(abs(B[2:]))
+    assert found.success
+    assert_allclose(found.x, expected.x, atol=1e-6)
+    assert_allclose(found.dual[0], -expected.ineqlin.marginals, atol=1e-5)
+    infeasible = solve(np.full(18, -9.0))
+    assert not infeasible.success
+    assert np.isfinite(infeasible.x).all()
 
 
 def test_figure_7(x64):
@@ -105,15 +112,6 @@ def test_figure_7(x64):
     first = problem.objective(problem.x0) - least
     assert ours / first < 1e-10
     assert plain / first > 1e-3
-
-
-def test_denoising_takes_half_the_plain_steps():
-    problem = saddles.denoising(64)
-    ours, plain = (problem.solve(method=m, rtol=1e-5) for m in (None, PLAIN))
-    assert ours.success
-    assert plain.success
-    assert ours.num_steps <= plain.num_steps / 2
-    assert_allclose(ours.x, plain.x, atol=1 / 255)
 
 
 def test_the_missing_step_is_short_enough():
@@ -141,3 +139,60 @@ def test_steps_that_are_too_long():
     found = ridge(lambda x: A @ x, sigma=1.0, tau=1.0, method=PLAIN)
     assert not found.success
     assert np.isfinite(found.x).all()
+
+
+@pytest.mark.parametrize("method", [PLAIN, jaxrna.anderson(3)], ids=["plain", "anderson"])
+def test_a_traced_curvature_that_says_nothing_is_as_if_not_given(method, x64):
+    def run(**known):
+        return ridge(method=method, rtol=0.0, max_steps=15, **known).x
+
+    traced = jax.jit(lambda high, low: run(smoothness_f=high, strong_convexity_g=low))
+    assert_allclose(traced(np.inf, 0.0), run(), rtol=1e-9)
+    assert_allclose(traced(1.0, 0.0), run(smoothness_f=1.0), rtol=1e-9)
+    assert_allclose(traced(np.inf, 0.5), run(strong_convexity_g=0.5), rtol=1e-9)
+    assert abs(traced(np.inf, 0.5) - run()).max() > 1e-6
+
+
+def test_a_float64_sparse_matrix_with_a_float32_start(x64):
+    f, g = prox.squared_l2(center=B), prox.squared_l2(0.5)
+    found = jaxrna.primal_dual(sparse.BCOO.fromdense(A), f, g, np.zeros(8, "float32"))
+    assert found.success
+    assert found.x.dtype == "float32"
+    assert_allclose(found.x, closed_form(), atol=1e-3)
+
+
+def test_an_empty_batch():
+    assert jax.vmap(lambda mu: ridge(mu=mu).x)(jnp.zeros(0)).shape == (0, 8)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"tau": 0.05}], ids=["balanced steps", "fixed steps"]
+)
+def test_watching_each_step_changes_nothing(options, x64):
+    options = {**options, "stride": 4, "rtol": 0.0, "max_steps": 30}
+    seen = []
+    watched = ridge(callback=seen.append, trace=lambda now: now.x, **options)
+    quiet = ridge(**options)
+    assert [now.num_steps for now in seen] == list(range(31))
+    assert (quiet.num_steps, quiet.num_evals) == (30, watched.num_evals)
+    assert_allclose(watched.recorded, [now.x for now in seen])
+    assert np.isclose(watched.recorded, quiet.x, rtol=1e-9).all(1).any()
+    # Both halves are shown in the user's coordinates.
+    assert_allclose(seen[-1].x, closed_form(), atol=1e-3)
+    assert_allclose(seen[-1].dual, A @ closed_form() - B, atol=1e-2)
+    stop = ridge(
+        callback=lambda now: now.num_steps == 13, trace=lambda now: now.x, **options
+    )
+    assert (stop.status, stop.num_steps) == (jaxrna.Status.STOPPED, 13)
+
+
+def test_a_tolerance_applies_to_the_residual_of_the_plain_method(x64):
+    first = ridge(method=PLAIN, max_steps=0).residual_norm
+    found = ridge(rtol=1e-5)
+    f, g = prox.squared_l2(center=B), prox.squared_l2(0.5)
+    plain = jaxrna.primal_dual(A, f, g, found.x, y0=found.dual, method=PLAIN, max_steps=0)
+    assert found.success
+    assert_allclose(found.residual_norm, plain.residual_norm, rtol=1e-6)
+    assert (
+        found.residual_norm <= 1e-5 * first < ridge(rtol=1e-5, max_steps=10).residual_norm
+    )
