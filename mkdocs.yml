@@ -9,6 +9,7 @@ nav:
   - index.md
   - optax.md
   - solvers.md
+  - primal_dual.md
   - own-code.md
   - scaling.md
   - mathematics.md

@@ -1,69 +1,50 @@
-"""`primal_dual` at several memories, beside the plain method and pyproximal's."""
+"""`primal_dual` where the operator is a dense matrix: Madelon, and a linear program."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
-import pylops
-import pyproximal
-import scipy.ndimage
-from pyproximal.optimization.primaldual import PrimalDual
+import scipy.optimize
 
 import jaxrna
 from benchmarks.problems import data, saddles
 from benchmarks.report import available, print_table, race
 
-RTOL = 1e-5
 PLAIN = optax.sgd(1.0)
-METHODS = {"plain": PLAIN, **{f"memory {m}": jaxrna.anderson(m) for m in (3, 5, 10)}}
 
 
-def _gradient(size: int) -> Any:
-    return pylops.Gradient((size, size), kind="forward", dtype="float32")
-
-
-def _peer_denoising(b: np.ndarray) -> tuple[Any, Any, Any, float]:
-    f = pyproximal.L21(2, saddles.TV_WEIGHT)
-    return pyproximal.L2(b=b.ravel()), f, _gradient(len(b)), 8.0
-
-
-def _peer_deblurring(b: np.ndarray) -> tuple[Any, Any, Any, float]:
-    def blur(x: np.ndarray) -> np.ndarray:
-        return scipy.ndimage.uniform_filter(x.reshape(b.shape), 5, mode="constant").ravel()
-
-    blurring = pylops.FunctionOperator(blur, blur, b.size, b.size, dtype="float32")
-    parts = [pyproximal.L2(b=b.ravel()), pyproximal.L21(2, saddles.DEBLURRING_WEIGHT)]
-    f = pyproximal.VStack(parts, nn=[b.size, 2 * b.size])
-    return pyproximal.Box(0, 1), f, pylops.VStack([blurring, _gradient(len(b))]), 8.01
-
-
-def _imaging(name: str, problem: saddles.Saddle, peer: Callable[..., Any]) -> list[Any]:
-    """pyproximal has no stopping rule, so it takes the steps of our plain method."""
-    calls = {
-        k: functools.partial(problem.solve, method=m, rtol=RTOL, max_steps=50_000)
-        for k, m in METHODS.items()
+def _to_success(dataset: data.Data, mu: float = 100.0) -> None:
+    problem = saddles.logistic(dataset, mu)
+    least = saddles.least_logistic_loss(dataset, mu)
+    first = problem.objective(problem.x0) - least
+    known = {k: v for k, v in problem.settings.items() if k != "theta"}
+    settings = {
+        "default": {},
+        "default, with curvatures": known,
+        "default, stride 10": {"stride": 10},
+        "anderson(), equal steps": {"method": jaxrna.anderson()},
+        "anderson(), with curvatures": {"method": jaxrna.anderson(), **known},
+        "θ = 0, with curvatures": problem.settings,
     }
-    for call in calls.values():
-        jax.block_until_ready(call(max_steps=1))  # Compiles it.
-    runs = race(calls, rounds=3, patience=5.0, compiled=False)
-    b, steps = np.asarray(problem.x0), int(runs["plain"][0].num_steps)
-    *terms, squared_norm = peer(b)
-    step = squared_norm**-0.5
-    run = functools.partial(PrimalDual, *terms, b.ravel(), step, step, niter=steps)
-    x, seconds = race({"": run}, rounds=1, compiled=False)[""]
-    apart = abs(x.reshape(b.shape) - runs["memory 10"][0].x).max()
-    cells = [
-        f"{int(s.num_steps)}{'' if s.success else ' (failed)'} in {t:.3g} s"
-        for s, t in runs.values()
+    calls = {k: problem._replace(settings=s).solve for k, s in settings.items()}
+    rows = [
+        [
+            k,
+            jaxrna.Status(int(s.status)).name,
+            int(s.num_steps),
+            int(s.num_evals),
+            seconds,
+            f"{(problem.objective(s.x) - least) / first:.2g}",
+        ]
+        for k, (s, seconds) in race(calls, rounds=2).items()
     ]
-    return [name, f"{steps} in {seconds:.3g} s", *cells, float(apart)]
+    header = ["settings", "status", "steps", "evaluations", "seconds", "relative gap"]
+    print_table(f"Logistic regression on Madelon, μ = {mu:g}: to success", header, rows)
 
 
 def _figure_7(dataset: data.Data) -> None:
-    methods = {"plain": PLAIN, "online_rna": jaxrna.online_rna(PLAIN), "default": None}
+    methods = {"plain": PLAIN, "online_rna": jaxrna.online_rna(PLAIN), "anderson": None}
     rows = []
     for mu, steps in ((100.0, 500), (0.01, 1500)):
         problem = saddles.logistic(dataset, mu)
@@ -82,18 +63,30 @@ def _figure_7(dataset: data.Data) -> None:
     print_table(title, ["μ", "steps", *methods], rows)
 
 
-def main(sizes: tuple[int, ...] = (128, 256, 512)) -> None:
+def _linear_program(rows: int = 60, columns: int = 40) -> None:
+    rng = np.random.default_rng(0)
+    a, cost = rng.normal(size=(rows, columns)), rng.normal(size=columns)
+    top = abs(rng.normal(size=rows))
+    exact = scipy.optimize.linprog(cost, a, top, bounds=(-1, 1))
+    f, g = jaxrna.prox.box(-np.inf, top), jaxrna.prox.linear(cost, jaxrna.prox.box(-1, 1))
+    table = []
+    for name, method in {"default": None, "plain": PLAIN}.items():
+        s = jaxrna.primal_dual(a, f, g, jnp.zeros(columns), method=method)
+        errors = abs(cost @ s.x / exact.fun - 1), abs(s.x - exact.x).max()
+        status = jaxrna.Status(int(s.status)).name
+        table.append([name, status, int(s.num_steps), *map(float, errors)])
+    header = [
+        "method",
+        "status",
+        "steps",
+        "relative error of the cost",
+        "largest error in x",
+    ]
+    print_table(f"A linear program of {rows} x {columns}, against linprog", header, table)
+
+
+def main() -> None:
     for _, dataset in available({"madelon": data.madelon}):
+        _to_success(dataset)
         _figure_7(dataset)
-    kinds = {
-        "denoising": (saddles.denoising, _peer_denoising),
-        "deblurring": (saddles.deblurring, _peer_deblurring),
-    }
-    with jax.enable_x64(False):
-        rows = [
-            _imaging(f"{name} {size}²", build(size), peer)
-            for name, (build, peer) in kinds.items()
-            for size in sizes
-        ]
-    header = ["problem", "pyproximal", *METHODS, "largest difference in a pixel"]
-    print_table(f"Steps and seconds to rtol {RTOL:g}, float32", header, rows)
+    _linear_program()

@@ -30,6 +30,15 @@ class Saddle(NamedTuple):
     def solve(self, **options: Any) -> jaxrna.Solution:
         return jaxrna.primal_dual(*self[:4], **{**self.settings, **options})
 
+    def compiled(self, **options: Any) -> Any:
+        """Takes the proxes, the start, the settings and the exact number of steps."""
+
+        def run(f: Any, g: Any, x0: Array, settings: Any, steps: int) -> jaxrna.Solution:
+            problem = self._replace(prox_f=f, prox_g=g, x0=x0, settings=settings)
+            return problem.solve(rtol=0.0, max_steps=steps, **options)
+
+        return jax.jit(run).lower(*self[1:4], self.settings, 0).compile()
+
 
 def logistic(dataset: data.Data, mu: float) -> Saddle:
     """Mean logistic loss by the Arrow-Hurwicz method, as in the paper's Figure 7."""
@@ -109,9 +118,8 @@ def l1_fit(size: int) -> Saddle:
     return Saddle(gradient, prox.l21(L1_FIT_WEIGHT, 0), prox.l1(1.0, b), b, objective, {})
 
 
-def copies_in_memory(problem: Saddle, **options: Any) -> float:
-    """The compiled solver's scratch memory and results, in copies of (x, y)."""
-    solve = jax.jit(lambda x0: problem._replace(x0=x0).solve(**options)).lower(problem.x0)
-    found, used = solve.out_info, solve.compile().memory_analysis()
+def copies_in_memory(compiled: Any) -> float:
+    """A compiled solver's scratch memory and results, in copies of (x, y)."""
+    found, used = compiled.out_info, compiled.memory_analysis()
     pair = sum(v.size * v.dtype.itemsize for v in jax.tree.leaves((found.x, found.dual)))
     return (used.temp_size_in_bytes + used.output_size_in_bytes) / pair

@@ -16,7 +16,7 @@ from jaxrna.solvers.primal_dual import balancing, success
 from jaxrna.solvers.primal_dual.balancing import Motion
 from jaxrna.solvers.primal_dual.splitting import Pair
 
-_ROUNDING = 4  # A move of up to this many epsilons of its half may be all rounding.
+_ROUNDING = 1  # In epsilons of its half, a round. Any faster move may still be progress.
 _MAX_IMBALANCE = 30.0  # The ratio of one round's moves is noisy, but by less than this.
 _MAX_DUAL_MOVE = 0.3  # A y that moves by more of its size is vanishing, or is thrown about.
 _MAX_CORRECTIONS = 4  # Together, so many can span the whole precision.

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrna import prox
 from jaxrna._internal import axes, checks, operators, staging, tree
-from jaxrna._internal.operators import Operator
+from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.prox import Prox
 from jaxrna.solvers.loop import implicit, reporting, running, stopping
@@ -173,7 +173,7 @@ def _traced(
     method: optax.GradientTransformation | None,
 ) -> tuple[_Sides, Pair, Steps]:
     """The user's functions as they are now, and the start and steps that fit them."""
-    apply, x = operators.as_function(operator), tree.as_inexact(start[0])
+    apply, x = _as_function(operator), tree.as_inexact(start[0])
 
     def trace(x: PyTree, given: Steps, names: frozenset[Any]) -> tuple[_Sides, Pair, Steps]:
         x, given = axes.vary((x, given), names)
@@ -192,6 +192,19 @@ def _traced(
     x = running.traced(apply, x, settings=(start, given, settings), method=method)[1]
     sides = trace(x, given, axes.varying_in(x))[0]
     return trace(x, given, axes.varying_in((x, sides)))
+
+
+def _as_function(operator: Operator) -> Linear:
+    """A sparse product of mixed dtypes has the wrong transpose, so x is promoted first."""
+    apply = operators.as_function(operator)
+    if callable(operator):
+        return apply
+
+    def promoted(x: Array) -> Array:
+        with jax.numpy_dtype_promotion("standard"):
+            return x.astype(jnp.result_type(x, operator.dtype))
+
+    return lambda x: apply(jax.tree.map(promoted, x))
 
 
 def _traced_prox(function: Prox, like: PyTree, step: PyTree) -> Prox:

@@ -21,8 +21,11 @@ from jaxrna.solvers.loop.success import (
 )
 from jaxrna.solvers.primal_dual import balancing
 
-_ROUNDING = 4  # A residual within this many rounding errors of the pair is noise.
-_STALLED_ROUNDING = 200  # And after a stall, since a long computation adds more.
+_ROUNDING = (
+    1  # A residual within this many rounding errors of the pair cannot fall further.
+)
+_FIRST_ROUNDING = 4  # At the start, which scaling the pair has rounded again.
+_STALLED_ROUNDING = 200  # After a stall, since a long computation adds more.
 _VANISHED_DUAL = 400  # A y that is zero at the solution ends within this many, as a rule.
 
 
@@ -105,7 +108,7 @@ class FixedStepsTest(NamedTuple):
         test = cls(whole, atol, atol, jnp.zeros_like(atol), vanishing)
         sizes = balancing.norms(first.x)
         # The dual start is zero by default, which does not say that it will stay so.
-        passes = test._suits_halves(first, sizes, _ROUNDING) & (sizes[1] > 0)
+        passes = test._suits_halves(first, sizes, _FIRST_ROUNDING) & (sizes[1] > 0)
         return test._replace(tolerance=jnp.where(passes, whole.tolerance, atol))
 
     def final_tolerance(self, best: Point) -> Array:

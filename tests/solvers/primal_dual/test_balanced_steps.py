@@ -41,8 +41,7 @@ def test_denoising_in_any_units_with_or_without_curvature():
 
 
 def test_a_picture_takes_at_most_fifteen_copies():
-    problem = saddles.denoising(256)
-    assert saddles.copies_in_memory(problem) <= 15
+    assert saddles.copies_in_memory(saddles.denoising(256).compiled()) <= 15
 
 
 def test_madelon_needs_no_curvature(x64):
@@ -74,8 +73,9 @@ def test_the_stride_follows_the_cost(operator, size, expected, monkeypatch):
         raise ChosenError(arguments[-2])
 
     monkeypatch.setattr(jaxrna.solvers.primal_dual.balanced_steps, "problem", report)
-    with pytest.raises(ChosenError, match=f"^{expected}$"):
+    with pytest.raises(ChosenError) as chosen:
         jax.eval_shape(
             lambda x: jaxrna.primal_dual(operator, prox.l1(1.0), prox.l1(1.0), x),
             np.zeros(size),
         )
+    assert chosen.value.args == (expected,)

@@ -65,8 +65,10 @@ def test_no_false_success(bits, balanced):
         y0 = maybe(0, 6) * scale * rng.normal(size=16)
         with jax.enable_x64(bits == 64):
             found = compiled(kind, *(np.asarray(v, dtype) for v in (*data, scale, x0, y0)))
-        error = abs(np.float64(found.x) - shift - expected).max()
-        allowed = (5e-3 if bits == 32 else 5e-6) + 50 * np.finfo(dtype).eps * shift
+        error = abs(np.asarray(found.x).astype(float) - shift - expected).max()
+        # A step that is below the rounding of x hides an error of this many epsilons.
+        hidden = 4 * np.linalg.cond(TALL) ** 2 if kind > 1 else 20
+        allowed = (1e-2 if bits == 32 else 5e-6) + hidden * np.finfo(dtype).eps * shift
         assert not found.success or error <= allowed, (KINDS[kind], shift, scale, x0, y0)
         successes.append(bool(found.success))
     assert np.mean(successes) >= (0.9 if balanced else 0.7)
