@@ -26,6 +26,9 @@ _ROUNDING = (
 )
 _FIRST_ROUNDING = 4  # At the start, which scaling the pair has rounded again.
 _STALLED_ROUNDING = 200  # After a stall, since a long computation adds more.
+# From nearby, the first residual is often this many times smaller than a half, and tightens
+# the test so. A start whose residual is this many times larger is held to the same.
+_FAR = 4
 _VANISHED_DUAL = 400  # A y that is zero at the solution ends within this many, as a rule.
 
 
@@ -94,6 +97,7 @@ class FixedStepsTest(NamedTuple):
     whole: SuccessTest
     tolerance: Array
     atol: Array
+    first_norm: Array
     max_dual_size: Array  # Since the start, which need be no output of the prox.
     vanishing_size: Array
 
@@ -105,7 +109,7 @@ class FixedStepsTest(NamedTuple):
             tree.as_real(limits.atol, first.norm.dtype),
         )
         vanishing = vanishing_size(first.x[0]).astype(atol.dtype)
-        test = cls(whole, atol, atol, jnp.zeros_like(atol), vanishing)
+        test = cls(whole, atol, atol, first.norm, jnp.zeros_like(atol), vanishing)
         sizes = balancing.norms(first.x)
         # The dual start is zero by default, which does not say that it will stay so.
         passes = test._suits_halves(first, sizes, _FIRST_ROUNDING) & (sizes[1] > 0)
@@ -135,6 +139,7 @@ class FixedStepsTest(NamedTuple):
         is_noise = point.norm <= error * jnp.asarray(rounding, error.dtype)
 
         def suits(scale: Array, size: Array) -> Array:
+            scale = jnp.where(self.first_norm > _FAR * scale, scale / _FAR, scale)
             is_small = jnp.maximum(point.norm, error) <= rtol * scale
             return is_small | (is_noise & (error <= rtol**0.75 * size)) | (size == 0)
 

@@ -90,7 +90,8 @@ def test_vmap_equals_a_loop(solve, x64):
     for lane, matrix in enumerate(a):
         single = solve(matrix, np.float64(B), np.zeros(6))
         assert batched.status[lane] == single.status
-        assert_allclose(batched.num_evals[lane], single.num_evals, rtol=0.1)
+        one_round = 0 if single.dual is None else 11  # Rounding may tip its test.
+        assert_allclose(batched.num_evals[lane], single.num_evals, 0.1, one_round)
         assert_allclose(batched.x[lane], single.x, rtol=1e-5)
 
 

@@ -67,7 +67,7 @@ def test_no_false_success(bits, balanced):
             found = compiled(kind, *(np.asarray(v, dtype) for v in (*data, scale, x0, y0)))
         error = abs(np.asarray(found.x).astype(float) - shift - expected).max()
         # A step that is below the rounding of x hides an error of this many epsilons.
-        hidden = 4 * np.linalg.cond(TALL) ** 2 if kind > 1 else 20
+        hidden = np.linalg.cond(TALL) ** 2 / 2 if kind > 1 else 20
         allowed = (1e-2 if bits == 32 else 5e-6) + hidden * np.finfo(dtype).eps * shift
         assert not found.success or error <= allowed, (KINDS[kind], shift, scale, x0, y0)
         successes.append(bool(found.success))
