@@ -21,7 +21,6 @@ from benchmarks.problems import cutest
 from benchmarks.problems.objectives import Problem
 
 MAX_DENSE = 200  # Unknowns, for BFGS.
-CAP_GOING_ON = 1000  # Evaluations for each solver to refute a success.
 
 
 class Case(NamedTuple):
@@ -53,17 +52,23 @@ def _cases(load: Callable[[], dict[str, Problem]]) -> dict[str, Case]:
 Run = Callable[[Problem, Any], Any]
 
 
-def _ours(p: Problem, function: Any, **options: Any) -> jaxrna.Solution:
-    return jaxrna.minimize(function, p.x0, bounds=p.bounds, jac=True, jit=False, **options)
+def _ours(p: Problem, **options: Any) -> jaxrna.Solution:
+    return jaxrna.minimize(p.fun, p.x0, bounds=p.bounds, **options)
 
 
-def _through_callbacks(solve: Callable[[Problem], Any], pad: bool = True) -> Run:
+def _scipy_at_defaults(p: Problem, function: Function) -> Any:
+    bounds = p.bounds and scipy.optimize.Bounds(*p.bounds)
+    with np.errstate(all="ignore"):
+        return scipy.optimize.minimize(function, p.x0, (), "L-BFGS-B", True, bounds=bounds)
+
+
+def _through_callbacks(solve: Callable[[Problem], Any], pad: bool = False) -> Run:
     """A solver in JAX. Padding x with unknowns that have no effect saves compilations."""
     current: list[Any] = []
 
     def on_host(x: Array) -> tuple[np.ndarray, np.ndarray]:
-        counter, size = current
-        value, gradient = counter.record(np.asarray(x)[:size])
+        function, size = current
+        value, gradient = function(np.asarray(x)[:size])
         return np.asarray(value), np.pad(gradient, (0, len(x) - size))
 
     def evaluate(x: Array) -> tuple[Array, Array]:
@@ -82,27 +87,28 @@ def _through_callbacks(solve: Callable[[Problem], Any], pad: bool = True) -> Run
     def program(x0: Array, rtol: Array, bounds: Any) -> Any:
         return solve(Problem(fun, x0, rtol=rtol, bounds=bounds))
 
-    def run(p: Problem, counter: Meter) -> None:
+    def run(p: Problem, function: Function | Meter) -> Any:
         size = len(p.x0)
-        current[:] = counter, size
+        current[:] = function.record if isinstance(function, Meter) else function, size
         room = next(n for n in (200, 5000, cutest.MAX_UNKNOWNS) if n >= size)
         x0 = np.pad(p.x0, (0, room - size if pad else 0))
-        jax.block_until_ready(program(x0, jnp.float64(p.rtol), p.bounds))
+        return jax.block_until_ready(program(x0, jnp.float64(p.rtol), p.bounds))
 
     return run
 
 
 RUNS: dict[str, Run] = {
-    "jaxrna": functools.partial(_ours, rtol=0.0, max_steps=CAP),
+    "jaxrna": _through_callbacks(lambda p: _ours(p, rtol=p.rtol, max_steps=CAP)),
     "L-BFGS-B": peers.scipy_lbfgsb,
     "BFGS": lambda p, f: scipy.optimize.minimize(
         f, p.x0, method="BFGS", jac=True, options={"gtol": 0, "maxiter": CAP}
     ),
     "L-BFGS-B, memory 100": functools.partial(peers.scipy_lbfgsb, memory=100),
-    "optax.lbfgs": _through_callbacks(peers.optax_lbfgs),
-    "optimistix LBFGS": _through_callbacks(peers.optimistix_lbfgs),
-    "jaxopt LBFGSB": _through_callbacks(peers.jaxopt_lbfgsb, pad=False),
+    "optax.lbfgs": _through_callbacks(peers.optax_lbfgs, pad=True),
+    "optimistix LBFGS": _through_callbacks(peers.optimistix_lbfgs, pad=True),
+    "jaxopt LBFGSB": _through_callbacks(peers.jaxopt_lbfgsb),
 }
+AT_DEFAULTS = {"jaxrna": _through_callbacks(_ours), "L-BFGS-B": _scipy_at_defaults}
 Counts = dict[str, int | None]
 
 
@@ -145,23 +151,16 @@ def _is_false(case: Case, x: np.ndarray) -> bool:
     reached = case.function(x)[0]
     target = reached - 1e-5 * max(1, abs(reached))
     return not np.isfinite(reached) or any(
-        Meter(case.function, lambda _, value, __: value < target, CAP_GOING_ON)
-        .run(functools.partial(RUNS[solver], case.problem._replace(x0=x)))
+        Meter(case.function, lambda _, value, __: value < target)
+        .run(functools.partial(RUNS[solver], case.problem._replace(x0=x, rtol=0.0)))
         .success
         for solver in ("L-BFGS-B", "jaxrna")
     )
 
 
 def _print_successes(title: str, cases: Mapping[str, Case]) -> None:
-    def with_scipy(p: Problem, function: Function) -> Any:
-        bounds = p.bounds and scipy.optimize.Bounds(*p.bounds)
-        with np.errstate(all="ignore"):
-            return scipy.optimize.minimize(
-                function, p.x0, (), "L-BFGS-B", True, bounds=bounds
-            )
-
     rows = []
-    for solver, solve in ("jaxrna", _ours), ("L-BFGS-B", with_scipy):
+    for solver, solve in AT_DEFAULTS.items():
         found = {name: solve(c.problem, c.function) for name, c in cases.items()}
         claimed = [name for name, result in found.items() if result.success]
         false = [

@@ -99,12 +99,13 @@ def cross_inners(
     a: PyTree, b: PyTree, function: Callable[[PyTree], PyTree], rows: int
 ) -> Array:
     """The real inner product of each row of `a` with `function` of each row of `b`."""
-    if tree.dimension(b) >= tree.LARGE * rows:
-        # One row at a time, since all the images would be a copy of the stack.
-        return lax.map(lambda v: row_inners(a, function(v), rows), b).T
-    images = jax.vmap(function, axis_size=rows)(b)
-    parts = jax.tree.map(lambda a, b: _contract(a, b, a.ndim - 1).real, a, images)
-    return tree.gathered(parts, tree.real_dtype(a), (rows, rows)).sum(0)
+
+    # Row by row, since all the images would be a copy of the stack. On a CPU this is also
+    # several times faster than one product of two such flat matrices.
+    def column(_: None, v: PyTree) -> tuple[None, Array]:
+        return None, row_inners(a, function(v), rows)
+
+    return lax.scan(column, None, b, length=rows)[1].T
 
 
 def gram(stack: PyTree, dtype: DTypeLike) -> Array:
