@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxrna.transforms import clipping, directions, scaling, secants
+from jaxrna.transforms import secants
 from jaxrna.transforms.constraints import Box
-from jaxrna.transforms.trials import Line
+from jaxrna.transforms.rna import clipping, directions, scaling
+from jaxrna.transforms.rna.trials import Line
 from tests.helpers import spd
 
 

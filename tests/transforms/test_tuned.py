@@ -1,5 +1,7 @@
 """`rna`, `accelerate` and `anderson` in users' own loops."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,9 +62,18 @@ def test_accelerate_survives_minibatches(inner):
 
 # A small leaf stacks the terms of its inner products. A copy of the history would add 10.
 @pytest.mark.parametrize(
-    ("shape", "copies"), [((2**17,), 32), ((512, 256), 32), ((4, 64, 64), 36)]
+    ("make", "shape", "copies"),
+    [
+        (jaxrna.rna, (2**17,), 29),
+        (jaxrna.rna, (512, 256), 30),
+        (jaxrna.rna, (4, 64, 64), 34),
+        (jaxrna.anderson, (2**17,), 28),
+        (jaxrna.anderson, (512, 256), 29),
+        (jaxrna.anderson, (4, 64, 64), 34),
+        (functools.partial(jaxrna.rna, rescale=True), (2**17,), 36),
+        (functools.partial(jaxrna.rna, rescale=True), (512, 256), 39),
+    ],
 )
-@pytest.mark.parametrize("make", [jaxrna.rna, jaxrna.anderson])
 def test_compiled_memory_is_two_copies_a_slot_and_a_few(make, shape, copies):
     size = np.prod(shape)
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxrna._internal import stacks, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
-from jaxrna.transforms.directions import Model
+from jaxrna.transforms.rna.directions import Model
 from jaxrna.transforms.secants import SecantWindow
 
 

@@ -22,9 +22,7 @@ class Line(NamedTuple):
     curvature: Array  # φ'(1) - φ'(0)
     difference: Array | None  # φ(1) - φ(0), if there are values.
     rounding_error: Array  # Of a value.
-    max_noise: ArrayLike = (
-        0.0  # What it may be if the value is a difference of large terms.
-    )
+    max_noise: ArrayLike = 0.0  # The most it may be, if large terms cancel in the value.
 
     @property
     def trapezoid(self) -> Array:

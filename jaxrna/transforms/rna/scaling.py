@@ -58,9 +58,8 @@ def learn(scale: Scale, trial: Trial, usable: Array) -> Scale:
     s_plain = (trial.step_norm / trial.step_unit) ** 2
     d_plain = (trial.change_norm / trial.change_unit) ** 2
     # Each is relative to the misfit of the identity.
-    ratios = (
-        jnp.stack([s_half, s_whole]) / s_plain * (jnp.stack([d_half, d_whole]) / d_plain)
-    )
+    ratios = jnp.stack([s_half, s_whole]) / s_plain
+    ratios *= jnp.stack([d_half, d_whole]) / d_plain
     misfits = _MISFIT_DECAY * scale.misfits + jnp.log(ratios)
     usable &= jnp.isfinite(misfits).all()
 

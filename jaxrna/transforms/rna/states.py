@@ -1,0 +1,52 @@
+"""What `rna` stores."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxrna._internal.tree import PyTree
+from jaxrna.transforms import secants
+from jaxrna.transforms.rna.directions import Model
+from jaxrna.transforms.rna.scaling import Scale
+from jaxrna.transforms.secants import SecantWindow
+
+
+class RNAState(NamedTuple):
+    """State of `rna`. S, D and r are those of the window."""
+
+    window: SecantWindow
+    curvatures: Array  # SᴴD
+    slopes: Array  # Sᴴr
+    step_products: Array  # Dᴴs for the step on trial, known without reading D.
+    step_size: Array
+    objective: Array  # At the accepted point.
+    excesses: Array  # How far recent accepted values lie above it.
+
+    def estimate(self) -> tuple[PyTree, Array]:
+        """The last accepted point, and whether there is one."""
+        return self.window.point, self.window.started
+
+    def model(self) -> Model:
+        """The small matrices from which the next step is worked out."""
+        return Model(
+            valid=self.window.valid,
+            ages=secants.ages(self.window),
+            gram=self.window.gram,
+            projections=self.window.projections,
+            curvatures=self.curvatures,
+            slopes=self.slopes,
+        )
+
+
+class RescaledRNAState(NamedTuple):
+    """State of `rna(rescale=True)`."""
+
+    base: RNAState  # Its inner products of gradients are weighted by `weights`.
+    scale: Scale
+    weights: PyTree  # The scale as of the last change.
+    corrections: Array  # For each pair: see `Line.correction`.
+    phase: Array  # Steps since the last change of `weights`.
+
+    def estimate(self) -> tuple[PyTree, Array]:
+        """The last accepted point, and whether there is one."""
+        return self.base.estimate()
