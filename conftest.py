@@ -41,10 +41,11 @@ QUICK = (
     "jaxrna/solvers/",
     "tests/frozen/test_frozen.py::test_pickled",
     "tests/frozen/test_frozen.py::test_stored_checkpoints_open_whole_and_run_on[rna",
-    "tests/sweeps/test_sweep.py::test_new_lambdas",
+    "tests/sweeps/test_sweep.py::test_a_repeated_call",
+    "tests/_internal/test_staging.py",
     "tests/test_helpers.py",
     "tests/test_mistakes.py",
-    "tests/transforms/test_conformance.py::test_donation",
+    "tests/transforms/test_clients.py::test_nnx_optimizer[accelerate",
     "tests/transforms/test_eval_params.py::test_it_gives_the_last_accepted_point[masked",
 )
 
@@ -56,6 +57,11 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--quick", action="store_true", help="run a cross-section only")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    if config.getoption("--quick"):  # Collecting the other files would import every peer.
+        config.args = sorted({start.partition("::")[0] for start in QUICK})
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:

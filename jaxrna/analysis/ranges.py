@@ -36,16 +36,21 @@ def numerical_range(matrix: ArrayLike, num_angles: int = 128) -> Array:
         [0.5 0.5 0.5 0.5]
     """
     turns = directions(checks.count("num_angles", num_angles))
-    return _furthest(checks.matrix("matrix", matrix), turns)
+    g = checks.matrix("matrix", matrix)
+    if len(turns) % 2:
+        return _extremes(g, turns)[0]
+    return _extremes(g, turns[: len(turns) // 2]).ravel()
 
 
 @jax.jit
-def _furthest(g: Array, turns: Array) -> Array:
+def _extremes(g: Array, turns: Array) -> Array:
+    """The furthest points along each direction, and in a second row those against it."""
     g = lax.complex(g.real, g.imag)
 
-    def point(turn: Array) -> Array:
+    def points(turn: Array) -> Array:
         turned = turn.conj() * g
-        v = jnp.linalg.eigh((turned + turned.conj().T) / 2)[1][:, -1]
-        return matmul(v.conj(), matmul(g, v))
+        vectors = jnp.linalg.eigh((turned + turned.conj().T) / 2)[1]
+        v = jnp.stack([vectors[:, -1], vectors[:, 0]], axis=1)
+        return (v.conj() * matmul(g, v)).sum(axis=0)
 
-    return lax.map(point, turns.astype(g.dtype))
+    return lax.map(points, turns.astype(g.dtype)).T

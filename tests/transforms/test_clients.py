@@ -20,6 +20,15 @@ X = np.random.default_rng(0).normal(size=(40, 3)).astype("float32") * np.float32
 Y = X @ np.float32([[1], [-2], [3]]) + 0.5
 INPUTS = np.float32([[1, 0], [-1, 0], [0, 1], [0, -1]]) * np.float32([1.2, 0.8])
 TARGETS = INPUTS @ np.float32([[1], [-2]]) + 0.5
+# Between them, these hold every kind of state.
+KINDS = [
+    "rna_rescale",
+    "accelerate",
+    "anderson_attracting",
+    "offline_rna",
+    "adaptive_nesterov",
+    "chebyshev",
+]
 
 
 def scaled_loss(predictions):
@@ -27,7 +36,7 @@ def scaled_loss(predictions):
     return jnp.sum((predictions - TARGETS) ** 2) / 2
 
 
-@pytest.mark.parametrize("name", transformations())
+@pytest.mark.parametrize("name", KINDS)
 def test_nnx_optimizer(name):
     model = nnx.Sequential(nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.Dropout(0.0))
     optimizer = nnx.Optimizer(model, transformations()[name](), wrt=nnx.Param)
@@ -48,12 +57,12 @@ def test_nnx_optimizer(name):
     best = jax.jit(jaxrna.eval_params)(optimizer.opt_state, params)
     nnx.update(model, best)
     assert scaled_loss(model(INPUTS)) < 1e-6
-    if name == "rna":
+    if name == "accelerate":
         pure = jaxrna.eval_params(nnx.as_pure(optimizer.opt_state), nnx.as_pure(params))
         chex.assert_trees_all_equal(pure, nnx.as_pure(best))
 
 
-@pytest.mark.parametrize("name", transformations())
+@pytest.mark.parametrize("name", KINDS)
 def test_equinox_filtered_updates(name):
     model = eqx.nn.MLP(2, 1, width_size=0, depth=0, key=jax.random.key(0))
     optimizer = transformations()[name]()
