@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +65,7 @@ def test_a_rejected_trial_is_undone(optimizer):
 
 
 def test_the_scale_is_learned_in_any_units_and_on_complex_unknowns():
-    """Plain rna is still 0.1 away after these steps."""
+    """With the scale held at 1, the error is still 0.8 after these steps."""
     curvatures, center = (
         jnp.logspace(-5, 0, 50),
         jnp.exp(1j * jnp.arange(50, dtype="complex64")),
@@ -82,26 +83,37 @@ def test_the_scale_is_learned_in_any_units_and_on_complex_unknowns():
         assert error(unit) < 1e-3
 
 
+def test_a_concave_step_is_extended_and_keeps_the_pairs(x64):
+    def path(x):
+        """Convex below 0, where a pair is made, and concave above."""
+        return jnp.where(x < 0, 0.1, -0.001) * x**2 - x
+
+    _, state, points = train(RESCALED, path, np.float64(-1.5), 4)
+    steps = np.diff(points)
+    assert points[1] > 0
+    assert_allclose(steps[2], 3 * steps[1])
+    assert state.base.window.valid.any()
+
+
 def poisson_regression(x):
     t = jnp.linspace(0, 50, 101)
     return jnp.mean(jnp.exp(x[0] + x[1] * t) - jnp.exp(1 + 0.02 * t) * (x[0] + x[1] * t))
 
 
 def cancelling(x):
-    y = x * jnp.array([1.0, 3.0]) + x[::-1] / 2
-    return jnp.sum(jnp.exp(y) - 1 - y + jnp.cos(y) ** 2 + jnp.sin(y) ** 2 - 1)
+    y = jnp.float32(spd(np.logspace(-1, 0, 30))) @ x
+    return jnp.sum(jnp.exp(y) - 1 - y)
 
 
 @pytest.mark.parametrize(
     ("loss", "start", "steps", "answer", "error"),
     [
         # After the cliff, the first pair makes every step too short to move x.
-        (poisson_regression, [1.0, 1.0], 60, [1, 0.02], 1e-3),
+        (poisson_regression, [1.0, 1.0], 35, [1, 0.02], 1e-3),
         # Reversing a first step of length 1 loses the digits that matter here.
-        (lambda x: 3.5e12 * (x - 4e-5) ** 2, 4e-5 * (1 + 2e-5), 8, 4e-5, 1e-11),
-        (lambda x: 3.5e12 * (x - 4e-5) ** 2, 4e-5 * (1 - 2e-5), 8, 4e-5, 1e-11),
+        (lambda x: 3.5e12 * (x - 4.003e-5) ** 2, 4.0031e-5, 8, 4.003e-5, 1e-11),
         # The values are all noise long before the gradients are.
-        (cancelling, [0.5, -0.3], 40, [0, 0], 1e-6),
+        (cancelling, np.sin(np.arange(30)), 100, 0, 1e-5),
     ],
 )
 def test_rounding_in_float32_does_not_stop_progress(loss, start, steps, answer, error):
@@ -190,3 +202,22 @@ def test_rna_is_found_inside_a_chain():
     chain = optax.chain(optax.clip(1.0), RESCALED)
     assert rna.takes_constraints(jax.eval_shape(chain.init, 0.0))
     assert not rna.takes_constraints(jax.eval_shape(jaxrna.anderson().init, 0.0))
+
+
+def test_all_options_work_on_odd_leaves_under_strict_promotion(x64):
+    params = {
+        "w": jnp.ones((2, 3)),
+        "b": jnp.ones((), "bfloat16"),
+        "e": jnp.ones(0, "float32"),
+    }
+    method = given(RESCALED, bounds=(0.5, None), l1=0.1, preconditioner=lambda v: v)
+
+    def update(params):
+        return method.update(params, method.init(params), params, value=1.0)
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        updates, state = jax.eval_shape(update, params)
+    chex.assert_trees_all_equal_shapes_and_dtypes(updates, params)
+    chex.assert_trees_all_equal_shapes_and_dtypes(
+        state, jax.eval_shape(method.init, params)
+    )

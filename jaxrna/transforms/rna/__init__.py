@@ -89,6 +89,7 @@ def rna(
         [0. 1. 2.]
     """
     size = checks.memory_size(memory_size)
+    rescale = checks.flag("rescale", rescale)
     checks.require_nonnegative(regularization=regularization)
     ridge = _REGULARIZATION if regularization is None else regularization
 

@@ -65,7 +65,7 @@ class Metric(NamedTuple):
         def products(left: PyTree, scales: Array, function: Linear) -> tuple[Array, Array]:
             matrix = stacks.cross_inners(left, rows, function, size)
             vector = stacks.row_inners(left, function(residual), size)
-            return scales[:, None] * matrix * window.residual_scales, scales * vector
+            return scales[:, None] * matrix * window.residual_scales[None], scales * vector
 
         gram, projections = products(rows, window.residual_scales, self.apply)
         model = model._replace(gram=gram, projections=projections)

@@ -88,12 +88,10 @@ def in_metric(
     limits: Constraints | None,
 ) -> tuple[PyTree, RNAState | RescaledRNAState]:
     """The same step with a learned scale, a preconditioner or constraints."""
-    rescaled = isinstance(full, RescaledRNAState)
-    learning = rescaled and metric.precondition is None
-    if learning:
-        metric = metric._replace(weights=full.weights)
-    state = full.base if rescaled else full
-    state, judged = _judge(state, params, grads, value, metric, limits, rescaled)
+    state, outer = (full, None) if isinstance(full, RNAState) else (full.base, full)
+    if outer and metric.precondition is None:
+        metric = metric._replace(weights=outer.weights)
+    state, judged = _judge(state, params, grads, value, metric, limits, outer is not None)
     window, model, outcome = state.window, state.model(), judged.outcome
     residual = _subgradient(window, limits)
 
@@ -101,13 +99,13 @@ def in_metric(
     if limits is not None:
         face = limits.face(window.point, residual)
         metric = metric._replace(free=jax.tree.map(jnp.less, *face))
-    if rescaled:
-        corrections = jnp.where(outcome.new, judged.line.correction(), full.corrections)
-        full = full._replace(corrections=corrections)
-    if learning:
-        scale = scaling.learn(full.scale, judged.trial, outcome.new.any())
-        full, model = _follow_scale(full, scale, metric, model, window, residual)
-        metric = metric._replace(weights=full.weights)
+    if outer:
+        corrections = jnp.where(outcome.new, judged.line.correction(), outer.corrections)
+        outer = outer._replace(corrections=corrections)
+    if outer and metric.precondition is None:
+        scale = scaling.learn(outer.scale, judged.trial, outcome.new.any())
+        outer, model = _follow_scale(outer, scale, metric, model, window, residual)
+        metric = metric._replace(weights=outer.weights)
     elif limits is not None:
         model = metric.remeasure(model, window, residual)
 
@@ -125,7 +123,7 @@ def in_metric(
         window=window._replace(gram=model.gram, projections=model.projections),
         step_size=jnp.where(outcome.accept, step_size, state.step_size),
     )
-    return updates, full._replace(base=state) if rescaled else state
+    return updates, outer._replace(base=state) if outer else state
 
 
 def _judge(
