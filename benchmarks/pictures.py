@@ -23,9 +23,9 @@ from benchmarks.report import plot_table, print_table, race
 
 GAP = 1e-4
 MAX_STEPS = 2000
-REFERENCE_STEPS = 800  # Of the default, which is then within about 1e-6 of the least value.
+REFERENCE_STEPS = 600  # Of the default, which is then within about 1e-6 of the least value.
 GRID = 1.12  # The steps that a solver needs are found to within this factor, or to 10.
-PATIENCE = 3.0  # Seconds, after which pyproximal is given up if it is far behind in steps.
+PATIENCE = 1.0  # Seconds, after which pyproximal is given up if it is far behind in steps.
 PLAIN = optax.sgd(1.0)
 SOLVERS = [
     "default",
@@ -115,7 +115,7 @@ def _pyproximal(
         nonlocal result, start
         steps, seconds = result.steps + 1, result.seconds + time.perf_counter() - start
         result = Result(steps, seconds, steps % 10 == 0 and passes(x.reshape(b.shape)))
-        if result.reached or (steps >= 3 * our_steps and seconds > PATIENCE):
+        if result.reached or (steps >= 4 * our_steps and seconds > PATIENCE):
             raise StopIteration
         start = time.perf_counter()
 
@@ -149,7 +149,8 @@ def _compare(
         results[name] = quick[name]._replace(seconds=min(seconds, quick[name].seconds))
     ours, b = results["default"].steps, np.asarray(problem.x0)
     results["pyproximal adaptive"] = _pyproximal(AdaptivePrimalDual, terms, b, passes, ours)
-    results["pyproximal"] = _pyproximal(PrimalDual, terms, b, passes, ours)
+    if results["plain"].reached:  # It is the same iteration.
+        results["pyproximal"] = _pyproximal(PrimalDual, terms, b, passes, ours)
     return results
 
 
@@ -170,13 +171,18 @@ def _kind(name: str, size: int, guesses: dict[Any, Any]) -> tuple[dict[str, Any]
             known = {"strong_convexity_g": scale} if "curvature" in label else {}
             call = functools.partial(solve, *problem[1:4], known)
             runs[label] = lambda steps, call=call: call(steps).x
+        # The guesses only shorten the search. Equal steps are not expected to get there.
+        guess = guesses.get(
+            (name, scale),
+            {}
+            if scale == 1
+            else {**guesses[name, 1.0], "plain": Result(MAX_STEPS, 0.0, False)},
+        )
         if name == "denoising" and scale == 1:  # It takes no scale.
             runs["scikit-image"] = functools.partial(
                 denoise_tv_chambolle, b, saddles.DENOISING_WEIGHT, 0.0
             )
-        found = _compare(
-            problem, runs, peer(b, scale), least, guesses.get((name, scale), {})
-        )
+        found = _compare(problem, runs, peer(b, scale), least, guess)
         label = f"{name}{'' if scale == 1 else f' × {scale:g}'}, {size}²"
         guesses[name, scale] = rows[label] = found
     return rows, saddles.copies_in_memory(solvers["default"])

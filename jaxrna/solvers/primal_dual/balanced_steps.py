@@ -190,11 +190,15 @@ class _Rounds(NamedTuple):
         """Extrapolates, judges the pair and reviews the weight."""
         weight, k = state.weight, state.num_steps
         split = self.equal.weighted(weight)
-        before = before[0], tree.combine((state.rest.dual_factor, before[1]))
+
+        def measure_move() -> Motion:
+            y = tree.combine((state.rest.dual_factor, before[1]))  # If it was shrunk since.
+            return Motion.between((before[0], y), pair)
+
         # XLA cannot tell that this is true. It runs nothing beside a branch, so the parts
         # of the work take turns with their scratch memory, which saves two copies.
         always, unused = k >= 0, Motion(state.path.lengths, state.path.lengths)
-        motion = lax.cond(always, Motion.between, lambda *_: unused, before, pair)
+        motion = lax.cond(always, measure_move, lambda: unused)
         state = self._extrapolate(pair, state)
         window = state.inner.window
 

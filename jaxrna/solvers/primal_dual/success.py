@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import accuracy, stopping
+from jaxrna.solvers.loop import accuracy, error_estimate, stopping
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.loop.success import (
     MapTest,
@@ -34,7 +34,7 @@ _VANISHED_DUAL = 400  # A y that is zero at the solution ends within this many, 
 
 def spread(x: PyTree, size: Array) -> Array:
     """The norm of x, or less if its entries differ by less than their size."""
-    return accuracy.spread(Point(x, None, size, size, size))
+    return error_estimate.spread(Point(x, None, size, size, size))
 
 
 def vanishing_size(x0: PyTree) -> Array:
