@@ -34,3 +34,4 @@ def test_its_claims_hold_and_it_draws_the_saved_figures(file, like_a_new_kernel)
             saved = sum("image/png" in out.get("data", ()) for out in cell["outputs"])
             assert len(plt.get_fignums()) == saved, f"Cell {number}: run `make notebooks`."
             plt.close("all")
+    assert num_claims, "A notebook must assert what it claims."

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxrna
+from jaxrna._internal import tree
 from tests.helpers import SOLVERS, spd, train, transformations
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -73,7 +74,9 @@ def test_a_derivative_and_a_recorded_run(sharded):
 
 @pytest.mark.parametrize("make", [jaxrna.rna, jaxrna.anderson])
 def test_a_step_makes_one_reduction(make, sharded):
-    optimizer, params = make(), {"a": sharded, "b": sharded}
+    # A small problem takes a second one, which is cheaper there than a branch around it.
+    large = jax.device_put(np.ones((tree.LARGE, 2), "float32"), sharded.sharding)
+    optimizer, params = make(), {"a": large, "b": sharded}
     program = jax.jit(optimizer.update).lower(params, optimizer.init(params), params)
     entry = program.compile().as_text().split("ENTRY")[1]
     assert len(re.findall(r" all-reduce(-start)?\(", entry)) == 1

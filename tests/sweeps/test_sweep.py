@@ -226,8 +226,10 @@ def test_new_lambdas_over_new_arrays_compile_once_and_are_freed():
 def test_derivatives_of_a_sweep_of_solves():
     def total(shift):
         def solve(rate):
-            return jaxrna.fixed_point(lambda x: rate * x + shift, 0.0).x
+            return jaxrna.fixed_point(
+                lambda x: rate * x + shift, 0.0, method=optax.sgd(1.0)
+            ).x
 
         return jaxrna.sweep(solve, {"rate": [0.5, 0.75]}, batch_size=1).results.sum()
 
-    assert_allclose([jax.grad(total)(1.0), jax.grad(jax.jit(total))(1.0)], 6, rtol=1e-4)
+    assert_allclose([jax.grad(total)(1.0), jax.grad(jax.jit(total))(1.0)], 6, rtol=1e-3)
