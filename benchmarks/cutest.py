@@ -28,13 +28,7 @@ class Case(NamedTuple):
 
     problem: Problem
     function: Function
-    first_value: float
-    tolerance: float
-
-    def passes(self, x: np.ndarray, value: float, gradient: np.ndarray) -> bool:
-        """A flat spot above the start does not count."""
-        norm = meter.residual_norm(self.problem, x, gradient)
-        return norm <= self.tolerance and -np.inf < value <= self.first_value
+    passes: Callable[..., bool]
 
 
 @functools.cache
@@ -44,7 +38,8 @@ def _cases(load: Callable[[], dict[str, Problem]]) -> dict[str, Case]:
         value, gradient = function(p.x0)
         norm = meter.residual_norm(p, p.x0, gradient)
         tolerance = max(1e-6, 1e-12 * norm)
-        return Case(p._replace(rtol=tolerance / (norm or 1)), function, value, tolerance)
+        passes = meter.residual_test(p, tolerance, value)
+        return Case(p._replace(rtol=tolerance / (norm or 1)), function, passes)
 
     return {name: case(p) for name, p in sorted(load().items())}
 
@@ -217,4 +212,5 @@ def bounded() -> None:
     _print_successes("Bounded CUTEst", cases)
     solved = [name for name in cases if all(c[name] for c in counts.values())]
     timed = {name: lambda name=name: cases[name].problem for name in solved[::5]}
-    solvers.compare("Bounded CUTEst, every fifth that all solve", timed, peers.BOUNDED)
+    title = "Bounded CUTEst, every fifth that all solve"
+    solvers.compare(title, timed, peers.BOUNDED, counts=False)

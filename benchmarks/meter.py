@@ -43,6 +43,15 @@ def residual_norm(p: Problem, x: np.ndarray, gradient: np.ndarray) -> float:
     return float(np.linalg.norm(gradient))
 
 
+def residual_test(p: Problem, tolerance: float, first_value: float) -> Callable[..., bool]:
+    """Whether a point is solved, for a `Meter`. A flat spot above the start is not."""
+
+    def passes(x: np.ndarray, value: float, vector: np.ndarray) -> bool:
+        return residual_norm(p, x, vector) <= tolerance and -np.inf < value <= first_value
+
+    return passes
+
+
 class _FinishedError(Exception):
     """Ends a solve from inside the function."""
 

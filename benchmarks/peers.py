@@ -172,8 +172,9 @@ def _scipy_anderson(p: Problem, function: Function, line_search: str | None) -> 
 def relative_test(p: Problem, function: Function) -> Callable[..., bool]:
     """Whether a point passes `p.rtol`, for a `Meter`. `p.x0` must be flat."""
     x0 = np.asarray(p.x0)
-    tolerance = p.rtol * meter.residual_norm(p, x0, function(x0)[1])
-    return lambda x, _, vector: meter.residual_norm(p, x, vector) <= tolerance
+    first_value, first_vector = function(x0)
+    tolerance = p.rtol * meter.residual_norm(p, x0, first_vector)
+    return meter.residual_test(p, tolerance, first_value)
 
 
 def result(counter: Meter) -> Result:
