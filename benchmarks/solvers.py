@@ -15,7 +15,9 @@ from benchmarks.problems.objectives import Problem, Table
 from benchmarks.report import available, geometric_mean, print_table, race, save
 
 
-def compare(title: str, problems: Table, solvers: Mapping[str, peers.Solver]) -> None:
+def compare(
+    title: str, problems: Table, solvers: Mapping[str, peers.Solver], counts: bool = True
+) -> None:
     """A dash is a failure. In a mean it counts as the cap, and as the time it took."""
     runs = {
         name: race({k: s(p.on_device()) for k, s in solvers.items()}, 15, patience=0.7)
@@ -35,9 +37,12 @@ def compare(title: str, problems: Table, solvers: Mapping[str, peers.Solver]) ->
         print_table(f"{title}: {what}", ["problem", *columns], rows)
 
     counting = [k for k in solvers if all(r[k][0].num_evals for r in runs.values())]
-    show(
-        "evaluations", counting, lambda r, _: int(r.num_evals) if _solved(r) else peers.CAP
-    )
+    if counts:
+        show(
+            "evaluations",
+            counting,
+            lambda r, _: int(r.num_evals) if _solved(r) else peers.CAP,
+        )
     show("milliseconds", list(solvers), lambda _, seconds: 1e3 * seconds)
 
 
