@@ -22,10 +22,12 @@ from benchmarks.problems import saddles
 from benchmarks.report import plot_table, print_table, race
 
 GAP = 1e-4
-MAX_STEPS = 2000
+MAX_STEPS = 2500
+MAX_SCALED_STEPS = 500  # More than any solver of ours needs on the same problem, unscaled.
 REFERENCE_STEPS = 600  # Of the default, which is then within about 1e-6 of the least value.
 GRID = 1.12  # The steps that a solver needs are found to within this factor, or to 10.
 PATIENCE = 1.0  # Seconds, after which pyproximal is given up if it is far behind in steps.
+MAX_PIXELS_FOR_SLOWEST = 128**2  # pyproximal's `PrimalDual` takes our plain method's steps.
 PLAIN = optax.sgd(1.0)
 SOLVERS = [
     "default",
@@ -82,9 +84,11 @@ KINDS = {
 }
 
 
-def _search(run: Callable[[int], Any], passes: Callable[[Any], bool], guess: int) -> Result:
+def _search(
+    run: Callable[[int], Any], passes: Callable[[Any], bool], guess: int, limit: int
+) -> Result:
     """The fewest steps on a grid after which the solver's answer passes, near a guess."""
-    grid = sorted({min(MAX_STEPS, 10 * math.ceil(GRID**k)) for k in range(60)})
+    grid = sorted({min(limit, 10 * math.ceil(GRID**k)) for k in range(60)})
 
     @functools.cache
     def attempt(index: int) -> Result:
@@ -133,6 +137,7 @@ def _compare(
     terms: tuple[Any, Any, Any, float],
     least: float,
     guesses: dict[str, Result],
+    limit: int,
 ) -> dict[str, Result]:
     objective = jax.jit(problem.objective)
 
@@ -140,7 +145,7 @@ def _compare(
         return bool(objective(np.float32(x)) <= least * (1 + GAP))
 
     results = {
-        name: _search(run, passes, guesses[name].steps if name in guesses else 200)
+        name: _search(run, passes, guesses[name].steps if name in guesses else 200, limit)
         for name, run in runs.items()
     }
     quick = {k: r for k, r in results.items() if r.reached and r.seconds < 1.5}
@@ -149,7 +154,7 @@ def _compare(
         results[name] = quick[name]._replace(seconds=min(seconds, quick[name].seconds))
     ours, b = results["default"].steps, np.asarray(problem.x0)
     results["pyproximal adaptive"] = _pyproximal(AdaptivePrimalDual, terms, b, passes, ours)
-    if results["plain"].reached:  # It is the same iteration.
+    if results["plain"].reached and b.size <= MAX_PIXELS_FOR_SLOWEST:
         results["pyproximal"] = _pyproximal(PrimalDual, terms, b, passes, ours)
     return results
 
@@ -171,18 +176,13 @@ def _kind(name: str, size: int, guesses: dict[Any, Any]) -> tuple[dict[str, Any]
             known = {"strong_convexity_g": scale} if "curvature" in label else {}
             call = functools.partial(solve, *problem[1:4], known)
             runs[label] = lambda steps, call=call: call(steps).x
-        # The guesses only shorten the search. Equal steps are not expected to get there.
-        guess = guesses.get(
-            (name, scale),
-            {}
-            if scale == 1
-            else {**guesses[name, 1.0], "plain": Result(MAX_STEPS, 0.0, False)},
-        )
         if name == "denoising" and scale == 1:  # It takes no scale.
             runs["scikit-image"] = functools.partial(
                 denoise_tv_chambolle, b, saddles.DENOISING_WEIGHT, 0.0
             )
-        found = _compare(problem, runs, peer(b, scale), least, guess)
+        guess = guesses.get((name, scale)) or guesses.get((name, 1.0), {})
+        limit = MAX_STEPS if scale == 1 else MAX_SCALED_STEPS
+        found = _compare(problem, runs, peer(b, scale), least, guess, limit)
         label = f"{name}{'' if scale == 1 else f' × {scale:g}'}, {size}²"
         guesses[name, scale] = rows[label] = found
     return rows, saddles.copies_in_memory(solvers["default"])
