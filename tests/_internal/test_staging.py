@@ -70,7 +70,7 @@ def test_a_changed_object_is_seen_as_a_method_and_in_args():
     ]
     for number, call in enumerate(calls * 2):
         if number < 2:
-            model.target = np.full(2, 5.0 + number, "float32")
+            model.target = np.full(2, 5.0 + number)
         else:
             model.target += 1  # In place.
         assert_allclose(call(), model.target, rtol=1e-5)

@@ -106,7 +106,9 @@ class FixedPointTest(NamedTuple):
         is_warm = (self.first_norm <= allowed) & (self.num_steps >= _STEPS_TO_SETTLE)
         reference = jnp.where(is_warm, self.scale, jnp.minimum(self.first_norm, self.scale))
         accurate = (error <= allowed) & ((best.norm <= rtol * reference) | stalled)
-        noise = jnp.where(self.num_idle >= _STEPS_TO_SETTLE, _NOISE_WHEN_IDLE, _NOISE)
+        # A slow run gains less than a rounding error a step, so it gets longer to show it.
+        is_idle = self.num_idle >= jnp.maximum(_STEPS_TO_SETTLE, self.num_steps // 4)
+        noise = jnp.where(is_idle, _NOISE_WHEN_IDLE, _NOISE)
         noise = jnp.where(stalled, _NOISE_WHEN_STALLED, noise).astype(error.dtype)
         at_rounding = best.norm <= noise * rounding_error(best)
         reach = best.size + error

@@ -87,7 +87,7 @@ def test_an_infimum_at_infinity_is_no_success():
     assert jaxrna.minimize(lambda x: jnp.exp(-x), 0.0).status == Status.STALLED
 
 
-MATRIX = spd(np.logspace(-2, 0, 4))
+MATRIX = np.float32(spd(np.logspace(-2, 0, 4)))  # The same problem in both precisions.
 SHAPES = [
     lambda z: z @ MATRIX @ z,
     lambda z: jnp.sum(np.logspace(-4, 0, 4) * z * z),
@@ -128,12 +128,12 @@ def test_minima_at_any_start_scale_and_shift(bits, digits, data):
     assert abs(np.asarray(found.x) - center).max() / scale <= 10 ** (-bits / 14) + rounding
 
 
-G, B = contraction(4, radius=0.98)
+G, B = map(np.float32, contraction(4, radius=0.98))
 
 
 @functools.cache
 def _true_fixed_point():
-    z = B
+    z = np.float64(B)
     for _ in range(3000):
         z = G @ z + B + np.sin(z) / 100
     return z
