@@ -7,8 +7,11 @@ import jax
 from benchmarks import (
     calls,
     compilation,
+    constrained,
     contractions,
+    cutest,
     linear,
+    pictures,
     primal_dual,
     solvers,
     steps,
@@ -17,11 +20,17 @@ from benchmarks import (
 )
 
 BENCHMARKS = {
+    "cutest": cutest.unconstrained,
+    "profile": cutest.profile,
     "minimize": solvers.minimize,
+    "bounded": cutest.bounded,
+    "sparse": constrained.sparse,
+    "preconditioned": constrained.poisson,
     "fixed_point": solvers.fixed_point,
     "contractions": contractions.main,
     "training": training.main,
     "linear": linear.main,
+    "pictures": pictures.main,
     "primal_dual": primal_dual.main,
     "sweeps": sweeps.main,
     "steps": steps.main,

@@ -49,8 +49,12 @@ def _reading_loop(curvatures: Array, steps: Array) -> Array:
 
 
 def _solver_loop(curvatures: Array, steps: Array) -> Array:
+    def step(x: Array) -> Array:
+        return x - _gradient(x, curvatures)
+
+    method = jaxrna.anderson(MEMORY, attracting=True)
     return jaxrna.fixed_point(
-        lambda x: x - _gradient(x, curvatures), 0 * curvatures, rtol=0.0, max_steps=steps
+        step, 0 * curvatures, method=method, rtol=0, max_steps=steps
     ).x
 
 
@@ -60,6 +64,7 @@ LOOPS: dict[str, Loop] = {
     "fixed_point": _solver_loop,
     "jaxopt": _jaxopt_loop,
     "rna": functools.partial(_optax_loop, jaxrna.rna(MEMORY)),
+    "rna, rescale": functools.partial(_optax_loop, jaxrna.rna(MEMORY, rescale=True)),
     "optax L-BFGS": functools.partial(
         _optax_loop, optax.lbfgs(1.0, MEMORY, linesearch=None)
     ),
@@ -69,7 +74,7 @@ LOOPS: dict[str, Loop] = {
 def measure(size: int) -> dict[str, tuple[float, float]]:
     """Seconds a step, without the set-up, and memory in copies of the params."""
     curvatures = jnp.logspace(-4, 0, size, dtype="float32")
-    few, many = 12, 12 + max(10, min(300, 4 * 10**7 // size))
+    few, many = 12, 12 + max(12, min(300, 4 * 10**7 // size))
     programs = {k: jax.jit(f).lower(curvatures, few).compile() for k, f in LOOPS.items()}
     calls = {
         (name, steps): functools.partial(program, curvatures, steps)
@@ -96,11 +101,11 @@ def main(sizes: tuple[int, ...] = (10**2, 10**4, 10**6, 10**7)) -> None:
             size,
             *(1e6 * seconds for seconds, _ in cost.values()),
             cost["anderson"][0] / cost["jaxopt"][0],
-            cost["rna"][0] / cost["optax L-BFGS"][0],
+            cost["rna, rescale"][0] / cost["optax L-BFGS"][0],
         ]
         for size, cost in costs.items()
     ]
-    header = ["size", *LOOPS, "anderson / jaxopt", "rna / L-BFGS"]
+    header = ["size", *LOOPS, "anderson / jaxopt", "rescale / L-BFGS"]
     print_table("Microseconds a step, float32, memory 10", header, rows)
     rows = [
         [size, *(copies for _, copies in cost.values())] for size, cost in costs.items()
