@@ -29,7 +29,8 @@ def eval_params(state: optax.OptState, params: PyTree) -> PyTree:
         params: Its current params, as an `nnx.State` or a whole Equinox model if you like.
     """
     for found in filter(_has_estimate, jax.tree.leaves(state, is_leaf=_has_estimate)):
-        params = layouts.overlay(*layouts.without_variables(found).estimate(), params)
+        point, known = layouts.without_variables(found).estimate()
+        params = layouts.overlay(point, known, params)
     return params
 
 
