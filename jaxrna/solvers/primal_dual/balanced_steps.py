@@ -103,8 +103,8 @@ class _Rounds(NamedTuple):
         size = _scaled_norm(self.measure, balancing.norms(pair))
         return Findings(self.first_weight, size, jnp.asarray(True), jnp.asarray(False))
 
-    def init(self, pair: Pair) -> _State:
-        zero = jnp.zeros((), jnp.int32)
+    def init(self, params: PyTree) -> Any:
+        pair, zero = params, jnp.zeros((), jnp.int32)
         return _State(
             origin=pair,
             inner=self.method.init(pair),
@@ -119,14 +119,14 @@ class _Rounds(NamedTuple):
         )
 
     def update(
-        self, residual: Pair, state: Any, params: PyTree = None
-    ) -> tuple[Pair, _State]:
+        self, updates: PyTree, state: Any, params: PyTree = None
+    ) -> tuple[PyTree, Any]:
         most = 1 if self.single_steps else self.length
         count = jnp.clip(self.max_steps - state.num_steps, 0, most)
         stop = state.num_steps + count
         state = state._replace(num_new_steps=count, num_extra_evals=count)
         if self.single_steps:
-            return self._take_step(params, residual, state, stop)
+            return self._take_step(params, updates, state, stop)
 
         def take_stride(state: _State) -> _State:
             end = state.num_steps + self.stride

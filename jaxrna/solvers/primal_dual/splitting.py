@@ -49,7 +49,7 @@ class Splitting(NamedTuple):
         """(x/√τ, y/√σ)."""
         return tree.multiply(jax.tree.map(lambda s: 1 / jnp.sqrt(s), self.steps), pair)
 
-    def unscaled(self, z: Pair) -> Pair:
+    def unscaled(self, z: PyTree) -> Pair:
         """Undoes `scaled`."""
         return tree.multiply(jax.tree.map(jnp.sqrt, self.steps), z)
 
@@ -64,4 +64,4 @@ class Splitting(NamedTuple):
 
     def swapped(self) -> "Splitting":
         """The iteration on (y, x), which updates y first."""
-        return Splitting(self.sides[::-1], self.steps[::-1], self.theta)
+        return Splitting((self.sides[1], self.sides[0]), self.steps[::-1], self.theta)

@@ -41,8 +41,10 @@ def _cost(jaxpr: Jaxpr, size: int) -> float:
 
 def _equation_cost(equation: JaxprEqn, size: int) -> float:
     name, params = equation.primitive.name, equation.params
-    shapes = [getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)]
-    sizes = [math.prod(shape) for shape in shapes]
+    shapes: Any = [
+        getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)
+    ]
+    sizes: list[int] = [math.prod(shape) for shape in shapes]
     largest = max(sizes, default=0)
     if name in _UNKNOWN_COST:
         return math.inf
@@ -81,9 +83,9 @@ def with_stride(
     """
     method = nesting.wrap(problem.method)
 
-    def init(z: PyTree) -> _State:
+    def init(params: PyTree) -> _State:
         zero = jnp.zeros((), jnp.int32)
-        return _State(method.init(z), z, zero, zero)
+        return _State(method.init(params), params, zero, zero)
 
     def iterate(_: Array, z: PyTree) -> PyTree:
         return optax.tree.sub(z, problem.evaluate(z).residual)
@@ -94,13 +96,11 @@ def with_stride(
         z = tree.combine((1, state.origin), (1, updates))
         return z, state._replace(inner=inner, origin=z)
 
-    def update(
-        residual: PyTree, state: Any, params: PyTree = None
-    ) -> tuple[PyTree, _State]:
+    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, _State]:
         left = jnp.asarray(limits.max_steps, jnp.int32) - state.num_steps
         more = jnp.clip(left, 1, 1 if single_steps else stride) - 1
         z = lax.fori_loop(
-            jnp.zeros_like(more), more, iterate, optax.tree.sub(params, residual)
+            jnp.zeros_like(more), more, iterate, optax.tree.sub(params, updates)
         )
         state = state._replace(num_steps=state.num_steps + more + 1, num_extra_evals=more)
         return lax.cond(state.num_steps % stride == 0, extrapolate, lambda *a: a, z, state)
