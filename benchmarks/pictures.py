@@ -23,7 +23,7 @@ from benchmarks.report import plot_table, print_table, race
 
 GAP = 1e-4
 MAX_STEPS = 2500
-MAX_SCALED_STEPS = 500  # More than any solver of ours needs on the same problem, unscaled.
+MAX_SCALED_STEPS = 500  # On a scaled objective, where equal steps would run on for ever.
 REFERENCE_STEPS = 600  # Of the default, which is then within about 1e-6 of the least value.
 GRID = 1.12  # The steps that a solver needs are found to within this factor, or to 10.
 PATIENCE = 1.0  # Seconds, after which pyproximal is given up if it is far behind in steps.
@@ -95,7 +95,12 @@ def _search(
         x, seconds = race({"": lambda: run(grid[index])}, 1, compiled=False)[""]
         return Result(grid[index], seconds, passes(x))
 
-    low, high, index, stride = -1, len(grid), int(np.searchsorted(grid, guess)), 1
+    low, high, index, stride = (
+        -1,
+        len(grid),
+        int(np.searchsorted(grid, min(guess, limit))),
+        1,
+    )
     while high - low > 1:  # Widens the bracket around the guess, then halves it.
         if attempt(index).reached:
             high, index = index, max(index - stride, (low + index + 1) // 2)
