@@ -17,7 +17,7 @@ from jaxrna.extrapolation.history import History, record
 from jaxrna.solvers.fixed_point import fixed_point
 from jaxrna.solvers.minimize import minimize
 from jaxrna.solvers.primal_dual import primal_dual
-from jaxrna.solvers.solution import Solution, Status, Trace
+from jaxrna.solvers.solution import Iterate, Solution, Status, Trace
 from jaxrna.solvers.solve_linear import solve_linear
 from jaxrna.spectral.lanczos import spectrum_bounds
 from jaxrna.spectral.preconditioner import chebyshev_preconditioner
@@ -37,6 +37,7 @@ _old_paths.register()
 
 __all__ = [
     "History",
+    "Iterate",
     "Solution",
     "Status",
     "Sweep",

@@ -33,8 +33,8 @@ _ADVICE = {
     Status.STALLED: "Rounding may hide further progress: loosen rtol or atol, or use "
     "float64. Else check that a solution exists and, for solve_linear, that the "
     "operator is positive definite and within the bounds.",
-    Status.NON_FINITE: "Check that the function is finite at the start, and that the "
-    "method's steps are not too long.",
+    Status.NON_FINITE: "Check that the function is finite at the start, that traced bounds "
+    "and weights are valid, and that the method's steps are not too long.",
 }
 
 

@@ -50,7 +50,8 @@ def solve_linear(
         b: The right-hand side: an array, or any pytree if `operator` is a function.
         x0: A warm start. Default zeros.
         bounds: `(lower, upper)` on the eigenvalues of the preconditioned operator. By
-            default they are estimated, and corrected as the run goes.
+            default they are estimated, and corrected as the run goes. A lower bound of 0
+            is taken as unknown.
         preconditioner: A positive definite approximation of the inverse, in any form that
             `operator` may take. Its calls are not counted in `num_evals`.
         rtol: Default 1e-8 in float64 and 1e-4 in float32.

@@ -190,7 +190,8 @@ def _vector(entries: Any, missing: float) -> Any:
 def _spread(name: str, setting: Any, x: PyTree, missing: float) -> PyTree:
     """One array for each leaf of `x`, in its dtype, from a setting or a tree of them."""
     if _is_sequence(x) and _length(x) and getattr(setting, "shape", None) == (len(x),):
-        setting = jax.tree.unflatten(jax.tree.structure(x), list(setting))
+        entries = jax.tree.structure(x, is_leaf=lambda entry: entry is None)
+        setting = entries.unflatten(list(setting))
 
     def fit(part: Any, leaf: Array) -> Any:
         part = _vector(part, missing)
@@ -211,6 +212,8 @@ def _spread(name: str, setting: Any, x: PyTree, missing: float) -> PyTree:
 
 def _parts(name: str, setting: Any, x: PyTree) -> PyTree:
     """`x`, with each leaf replaced by the part of `setting` that covers it."""
+    if x is None:  # A frozen leaf, whatever its setting.
+        return None
     if jax.tree_util.all_leaves([x]):
         if setting is None or _is_sequence(setting) or jax.tree_util.all_leaves([setting]):
             return setting

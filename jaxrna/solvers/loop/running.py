@@ -70,8 +70,8 @@ def solve(
     loop, now = _start(data, limits, **parts)
     if not checks.is_concrete(loop):
         raise TypeError(
-            "callback runs in Python between the steps, so the solver cannot be under jit, "
-            "vmap or grad. There, use trace=function to record each step, and rtol, atol "
+            "callback runs in Python between the steps, so the solver cannot be under jit "
+            "or vmap. There, use trace=function to record each step, and rtol, atol "
             "or max_steps to stop."
         )
     step = staging.prepared(_step, (data, limits, loop), **parts)
