@@ -114,7 +114,8 @@ class Solution:
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
         # Unless it is used, `recorded` is left out, so that older checkpoints still fit.
         names = [field.name for field in dataclasses.fields(self)]
-        names = tuple(names[:-1] if self.recorded is None else names)
+        unused = self.recorded is None and not hasattr(self, "_was_recorded")
+        names = tuple(names[:-1] if unused else names)
         return [(GetAttrKey(name), getattr(self, name)) for name in names], names
 
     def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
@@ -123,7 +124,11 @@ class Solution:
 
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], children: Any) -> "Solution":
-        return cls(**dict(zip(names, children, strict=True)))
+        solution = cls(**dict(zip(names, children, strict=True)))
+        if "recorded" in names and solution.recorded is None:
+            # A map to None, as in Equinox's filters, must not change the structure.
+            object.__setattr__(solution, "_was_recorded", True)
+        return solution
 
     def __repr__(self) -> str:
         try:

@@ -29,6 +29,17 @@ def test_an_equinox_model_comes_back_trained_but_for_its_frozen_layer():
     assert "MLP" in str(found)
 
 
+def test_a_solution_with_records_passes_through_equinoxs_filters():
+    found = jaxrna.fixed_point(jnp.cos, 1.0, trace=lambda now: now.x, max_steps=2)
+    assert eqx.combine(*eqx.partition(found, eqx.is_array)).recorded is found.recorded
+
+
+def test_scipys_pairs_of_bounds_cover_frozen_scalars_too():
+    pairs, frozen = [(0, 1), (0, 5), (2, 3)], (False, True, False)
+    found = jaxrna.minimize(sum, (0.5, 9.0, 2.5), frozen=frozen, bounds=pairs)
+    assert found.x == (0, 9, 2)
+
+
 def test_an_nnx_model_with_dropout_comes_back_trained():
     class Network(nnx.Module):
         def __init__(self, rngs):
