@@ -69,7 +69,10 @@ def minimum_problem(smooth: Problem, constraints: Constraints, is_native: bool) 
     if is_native:
         method = nesting.wrap(smooth.method)
 
-        def update(_: PyTree, state: Any, params: PyTree = None, **extra_args: Any) -> Any:
+        def update(
+            updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+        ) -> Any:
+            del updates  # The method takes the smooth gradient, and not the subgradient.
             settings = {"bounds": constraints.box, "l1": constraints.weight}
             return method.update(
                 extra_args["grad"], state, params, **extra_args, **settings

@@ -111,7 +111,7 @@ def minimize(
         )
         precondition = _on_unknowns(preconditioner, unknowns)
         choices = {"method": method, "needs_aux": has_aux and options.shows_iterates}
-        call = functools.partial(gradients.objective, fun, has_aux, unknowns)
+        call = objective = functools.partial(gradients.objective, fun, has_aux, unknowns)
         if mode is None:
             fresh = (lambda x: x) if jit else host.copied
             call = functools.partial(gradients.given, fun, jac, has_aux, unknowns, fresh)
@@ -120,7 +120,7 @@ def minimize(
             if mode is None:
                 return call(x, *args)
             with unknowns.explaining_errors(_IF_NOT_DIFFERENTIABLE):
-                return mode(lambda x: call(x, *args), x)
+                return mode(lambda x: objective(x, *args), x)
 
         if not jit:
             build = Partial(_problem, precondition=precondition, **choices)
@@ -207,11 +207,13 @@ def _problem(
 def _preconditioned(
     method: optax.GradientTransformationExtraArgs, precondition: Linear, is_native: bool
 ) -> optax.GradientTransformationExtraArgs:
-    def update(grads: PyTree, state: Any, params: PyTree = None, **extra_args: Any) -> Any:
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+    ) -> Any:
         if is_native:
             return method.update(
-                grads, state, params, preconditioner=precondition, **extra_args
+                updates, state, params, preconditioner=precondition, **extra_args
             )
-        return method.update(precondition(grads), state, params, **extra_args)
+        return method.update(precondition(updates), state, params, **extra_args)
 
     return optax.GradientTransformationExtraArgs(method.init, update)
