@@ -12,7 +12,7 @@ from jax import Array
 import jaxrna
 from benchmarks import peers
 from benchmarks.problems.objectives import Problem
-from benchmarks.report import print_table
+from benchmarks.report import plot_table, print_table
 
 
 def _network(layers: list[tuple[Array, Array]], inputs: Array) -> Array:
@@ -47,3 +47,4 @@ def main(depths: tuple[int, ...] = (100,)) -> None:
         deep = Problem(_network, [(jnp.ones((16, 16)), jnp.ones(16))] * depth, data)
         rows.append([2 * depth, *(_seconds(f, deep) for f in SOLVES.values())])
     print_table("Seconds to trace and compile", ["leaves", *SOLVES], rows)
+    plot_table("compilation", "seconds, by the number of leaves", ["leaves", *SOLVES], rows)

@@ -47,7 +47,7 @@ def _proximal_gradient(p: Problem) -> Callable[[], Result]:
     return lambda: Result(run(p.x0, p.args, steps, False)[0], steps, success)
 
 
-def _split_lbfgsb(p: Problem) -> Callable[[], Result]:
+def _split_lbfgsb(p: Problem, memory: int = peers.MEMORY) -> Callable[[], Result]:
     """L-BFGS-B on x = u - v, with u and v not negative."""
     function, size = meter.compiled(p), len(p.x0)
     passes = peers.relative_test(p, function)
@@ -58,7 +58,7 @@ def _split_lbfgsb(p: Problem) -> Callable[[], Result]:
             value, gradient = smooth(z[:size] - z[size:])
             return value + p.l1 * z.sum(), np.append(p.l1 + gradient, p.l1 - gradient)
 
-        peers.scipy_lbfgsb(split, objective)
+        peers.scipy_lbfgsb(split, objective, memory)
 
     return lambda: peers.result(Meter(function, passes).run(solve))
 
@@ -92,10 +92,11 @@ def sparse() -> None:
     contenders = {
         "jaxrna": peers.MINIMIZERS["jaxrna"],
         "L-BFGS-B on u - v": _split_lbfgsb,
+        "the same, memory 100": functools.partial(_split_lbfgsb, memory=100),
         "jaxopt ProximalGradient": _proximal_gradient,
         "scikit-learn": _scikit_learn,
     }
-    solvers.compare("Sparse fits", structured.SPARSE, contenders)
+    solvers.compare("Sparse fits", structured.SPARSE, contenders, figure="sparse")
 
 
 def poisson(sizes: tuple[int, ...] = (10**2, 10**3, 10**4, 10**5)) -> None:

@@ -205,11 +205,14 @@ def profile() -> None:
 
 def bounded() -> None:
     """With bounds. Times need a compilation for each problem, so they take every fifth."""
-    names = "jaxrna", "L-BFGS-B", "jaxopt LBFGSB"
+    names = "jaxrna", "L-BFGS-B, memory 100", "L-BFGS-B", "jaxopt LBFGSB"
     counts = {s: _counts(cutest.bounded, s) for s in names}
     cases = _cases(cutest.bounded)
     _print_counts("Bounded CUTEst", counts)
     _print_successes("Bounded CUTEst", cases)
+    with report.plot("bounded") as ax:
+        _draw_profile(ax, counts, list(cases))
+        ax.legend(loc="lower right")
     solved = [name for name in cases if all(c[name] for c in counts.values())]
     timed = {name: lambda name=name: cases[name].problem for name in solved[::5]}
     title = "Bounded CUTEst, every fifth that all solve"

@@ -163,8 +163,10 @@ def scipy_lbfgsb(p: Problem, function: Function, memory: int = MEMORY) -> None:
     )
 
 
-def _scipy_anderson(p: Problem, function: Function, line_search: str | None) -> None:
-    options = {"alpha": 1, "M": MEMORY, "maxiter": CAP, "line_search": line_search}
+def _scipy_anderson(
+    p: Problem, function: Function, line_search: str | None, memory: int = MEMORY
+) -> None:
+    options = {"alpha": 1, "M": memory, "maxiter": CAP, "line_search": line_search}
     with contextlib.suppress(ValueError):  # It raises on a NaN.
         scipy.optimize.anderson(lambda x: function(x)[1], p.x0, f_tol=0, **options)
 
@@ -199,9 +201,9 @@ def _from_host(solve: Callable[..., None], is_map: bool = False, **options: Any)
 
 MINIMIZERS: dict[str, Solver] = {
     "jaxrna": ours(jaxrna.minimize, lambda _: None),
+    "SciPy, memory 100": _from_host(scipy_lbfgsb, memory=100),
     "optax.lbfgs": _jitted(optax_lbfgs),
     "SciPy L-BFGS-B": _from_host(scipy_lbfgsb),
-    "SciPy, memory 100": _from_host(scipy_lbfgsb, memory=100),
     "jaxopt LBFGS": _jitted(_jaxopt_lbfgs),
     "optimistix LBFGS": _jitted(optimistix_lbfgs),
 }
@@ -217,6 +219,9 @@ FIRST_ORDER: dict[str, Solver] = {
 }
 ITERATORS: dict[str, Solver] = {
     "jaxrna": ours(jaxrna.fixed_point, lambda _: None),
+    "SciPy, memory 20": _from_host(
+        _scipy_anderson, is_map=True, line_search=None, memory=20
+    ),
     "SciPy anderson": _from_host(_scipy_anderson, is_map=True, line_search="armijo"),
     "SciPy, no line search": _from_host(_scipy_anderson, is_map=True, line_search=None),
     "jaxopt": _jitted(lambda p: _jaxopt_anderson(p, 1e-5)),

@@ -72,7 +72,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
     print(flush=True)
 
 
-def save(figure: Any, name: str) -> None:
+def _save(figure: Any, name: str) -> None:
     """Writes a small PNG into results/. `make figures` copies those into the docs."""
     RESULTS.mkdir(exist_ok=True)
     full = io.BytesIO()
@@ -89,7 +89,7 @@ def plot(name: str, columns: int = 1, height: float = 3.4) -> Iterator[Any]:
     """Gives the axes of a figure, or an array of them, and then saves it as `name`.png."""
     figure = Figure(figsize=(max(7, 3.5 * columns), height), layout="constrained")
     yield figure.subplots(1, columns)
-    save(figure, f"{name}.png")
+    _save(figure, f"{name}.png")
 
 
 def plot_table(

@@ -11,7 +11,7 @@ import optax
 from jax import Array, lax
 
 import jaxrna
-from benchmarks.report import print_table, race
+from benchmarks.report import plot_table, print_table, race
 
 MEMORY = 10
 READING = "reading the history"
@@ -107,6 +107,7 @@ def main(sizes: tuple[int, ...] = (10**2, 10**4, 10**6, 10**7)) -> None:
     ]
     header = ["size", *LOOPS, "anderson / jaxopt", "rescale / L-BFGS"]
     print_table("Microseconds a step, float32, memory 10", header, rows)
+    plot_table("steps", "microseconds a step", header[:-2], rows)
     rows = [
         [size, *(copies for _, copies in cost.values())] for size, cost in costs.items()
     ]
