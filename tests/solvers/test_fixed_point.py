@@ -14,7 +14,7 @@ from benchmarks.problems.maps import MAPS
 PLAIN = optax.sgd(1.0)
 BUDGETS = {
     "h-0.99": 15,
-    "h-1": 40,
+    "h-1": 70,  # Its root is double, so it repels on one side, and steps there are refused.
     "bratu": 200,
     "em": 40,
     "sinkhorn": 300,
@@ -34,6 +34,14 @@ def test_the_benchmark_maps(name, bits):
         found = jaxrna.fixed_point(p.fun, p.x0, args=p.args)
         assert found.success
         assert bits == 32 or found.num_evals <= BUDGETS[name]
+
+
+def test_a_double_root_is_found_quickly_if_it_need_not_attract():
+    with jax.enable_x64(True):
+        p = MAPS["h-1"]().on_device()
+        options = {"args": p.args, "method": jaxrna.anderson(), "rtol": p.rtol}
+        found = jaxrna.fixed_point(p.fun, p.x0, **options)
+        assert found.success and found.num_evals <= 40
 
 
 @pytest.mark.parametrize("bits", [32, 64])

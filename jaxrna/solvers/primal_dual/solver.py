@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.dtypes import canonicalize_dtype
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -202,7 +203,7 @@ def _as_function(operator: Operator) -> Linear:
 
     def promoted(x: Array) -> Array:
         with jax.numpy_dtype_promotion("standard"):
-            return x.astype(jnp.result_type(x, operator.dtype))
+            return x.astype(jnp.result_type(x, canonicalize_dtype(operator.dtype)))
 
     return lambda x: apply(jax.tree.map(promoted, x))
 
