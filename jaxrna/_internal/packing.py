@@ -1,4 +1,4 @@
-"""Many small arrays as a few, since a call from Python pays for each array it passes."""
+"""Many small arrays as a few, since calls and kernels have a cost for each array."""
 
 import dataclasses
 from typing import Any
@@ -24,14 +24,14 @@ class Packed:
     structure: Any = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Packed":
-        """Packs a tree of arrays."""
+    def of(cls, tree: PyTree, max_size: int = _MAX_PACKED_SIZE) -> "Packed":
+        """Packs a tree of arrays. Those sharded along explicit axes stay as they are."""
         leaves, structure = jax.tree.flatten(tree)
         parts: dict[str, list[Array]] = {}
         large, layout = [], []
         for leaf in map(jnp.asarray, leaves):
             is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-            if leaf.size > _MAX_PACKED_SIZE or is_key:
+            if leaf.size > max_size or is_key or any(jax.typeof(leaf).sharding.spec):
                 large.append(leaf)
                 layout.append(None)
             else:
@@ -51,3 +51,8 @@ class Packed:
 
         leaves = [next(large) if place is None else take(*place) for place in self.layout]
         return self.structure.unflatten(leaves)
+
+
+def unpacked(tree: PyTree) -> PyTree:
+    """The tree that was packed, or `tree` itself if it is not packed."""
+    return tree.unpack() if isinstance(tree, Packed) else tree

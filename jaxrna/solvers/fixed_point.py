@@ -12,7 +12,15 @@ from jax.typing import ArrayLike
 from jaxrna._internal import checks
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers import constrained
-from jaxrna.solvers.loop import accuracy, host, implicit, reporting, running, stopping
+from jaxrna.solvers.loop import (
+    accuracy,
+    host,
+    implicit,
+    joining,
+    reporting,
+    running,
+    stopping,
+)
 from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Iterate, Solution
@@ -138,7 +146,7 @@ def _problem(
         success=accuracy.for_map(limits),
     )
     if box is None:
-        return problem
+        return joining.small_leaves(problem) if method is None else problem
     return constrained.fixed_point_problem(
         problem, lambda x: _image(function, box, x)[0], box
     )

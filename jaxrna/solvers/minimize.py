@@ -16,7 +16,15 @@ from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers import constrained, gradients, line_search
 from jaxrna.solvers.gradients import Jac, ValueAndGradient
-from jaxrna.solvers.loop import accuracy, host, implicit, reporting, running, stopping
+from jaxrna.solvers.loop import (
+    accuracy,
+    host,
+    implicit,
+    joining,
+    reporting,
+    running,
+    stopping,
+)
 from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Iterate, Solution
@@ -186,6 +194,7 @@ def _problem(
     precondition: Linear | None,
 ) -> Problem:
     x0, penalty = data
+    is_default = method is None and precondition is None
     method = nesting.wrap(rna.for_problem(x0) if method is None else method)
     is_native = rna.takes_constraints(jax.eval_shape(method.init, x0))
     value_fn = gradients.value_function(functools.partial(_checked, function))
@@ -200,6 +209,8 @@ def _problem(
     problem = Problem(x0, method, evaluate, accuracy.for_gradient(limits), extra_args)
     if penalty is not None:
         return constrained.minimum_problem(problem, penalty, is_native)
+    if is_default:
+        return joining.small_leaves(problem)
     # A line search does not keep the aux of its points.
     return problem if needs_aux else line_search.reusing_gradients(problem)
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrna._internal import tree
+from jaxrna._internal.packing import unpacked
 from jaxrna.solvers.loop.success import Point, Step
 
 _RECENT_STEPS = 10  # A method moves along its slowest direction only now and then.
@@ -63,5 +64,5 @@ def spread(point: Point) -> Array:
         ranges = [tree.widen(part.max() - part.min()) for part in parts if leaf.size]
         return jnp.asarray(sum(ranges) * leaf.size**0.5 / 2)
 
-    spreads = tree.gathered(jax.tree.map(leaf_spread, point.x), point.size.dtype)
+    spreads = tree.gathered(jax.tree.map(leaf_spread, unpacked(point.x)), point.size.dtype)
     return jnp.minimum(spreads.sum(), point.size)

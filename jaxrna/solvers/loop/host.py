@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrna._internal import checks, staging
-from jaxrna._internal.packing import Packed
+from jaxrna._internal.packing import Packed, unpacked
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import driver, running
 from jaxrna.solvers.loop.driver import Loop
@@ -166,7 +166,7 @@ def _advance(
         loop, now = driver.observe(problem, options, *carry.unpack())
     proposal = driver.propose(build(refuse, *settings), loop)
     carry = Packed.of((loop._replace(state=None), proposal))
-    return carry, proposal.x, loop.is_running, now if shows else None
+    return carry, unpacked(proposal.x), loop.is_running, now if shows else None
 
 
 _advance_once = staging.compiled(_advance)
