@@ -1,7 +1,8 @@
 """`minimize` beside its peers on CUTEst: evaluations, and whether a success is true.
 
 Each objective is compiled once, and every solver calls it from the host. A solver in JAX
-is then compiled once for each size, and not once for each problem.
+is then compiled once for each size, and not once for each problem. That needs two cores:
+with one, XLA's only thread would wait for itself.
 """
 
 import functools
