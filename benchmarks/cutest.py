@@ -143,10 +143,13 @@ def _print_counts(title: str, counts: Mapping[str, Counts]) -> None:
 
 
 def _is_false(case: Case, x: np.ndarray) -> bool:
-    """Whether going on from x, with either solver, lowers the value by a clear amount."""
-    reached = case.function(x)[0]
+    """Whether going on from x, with either solver, lowers the value by a clear amount.
+
+    A value at the edge of overflow cannot be lowered, but is no minimum either.
+    """
+    reached = float(case.function(x)[0])
     target = reached - 1e-5 * max(1, abs(reached))
-    return not np.isfinite(reached) or any(
+    return not np.isfinite(target) or any(
         Meter(case.function, lambda _, value, __: value < target)
         .run(functools.partial(RUNS[solver], case.problem._replace(x0=x, rtol=0.0)))
         .success

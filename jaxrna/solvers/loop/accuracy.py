@@ -42,6 +42,7 @@ _NOISE_WHEN_IDLE = 32
 _NOISE_WHEN_STALLED = 200
 _NEAR_ZERO = 0.01  # Within this share of the start's norm, x is measured against that.
 _NEAR_UNDERFLOW = 1000  # Times the smallest normal number.
+_STILL_FALLING = 0.01  # A first-order gain of this share of the whole descent is no noise.
 
 
 def for_gradient(limits: Limits) -> Callable[[Point], SuccessTest]:
@@ -122,6 +123,8 @@ class MinimumTest(NamedTuple):
     absolute: GradientTest
     estimate: ErrorEstimate
     first_norm: Array
+    first_size: Array
+    first_value: Array
     near_zero: Array  # The references for a solution and a value of zero.
     zero_value: Array
     least_value: Array
@@ -136,6 +139,8 @@ class MinimumTest(NamedTuple):
             absolute=GradientTest.start(limits._replace(rtol=0.0), first),
             estimate=ErrorEstimate.start(first),
             first_norm=first.norm,
+            first_size=first.size,
+            first_value=first.value,
             near_zero=_NEAR_ZERO * jnp.minimum(first.size, 1),
             zero_value=tree.eps(first.x) ** 2 * jnp.minimum(abs(first.value), 1),
             least_value=first.value,
@@ -155,6 +160,7 @@ class MinimumTest(NamedTuple):
     def after(self, step: Step, best: Point) -> tuple["MinimumTest", Verdict]:
         point = step.point
         within_atol = self.absolute.after(step, best)[1].converged
+        within_atol &= (self.tolerance > 0) | ~self._is_above_best(point)
         ran_off = within_atol & _underflowed(step, best)
         keep = within_atol | self._prefers(point, best)
         test = self._replace(
@@ -169,6 +175,11 @@ class MinimumTest(NamedTuple):
             _better(keep, point, best), jnp.where(keep, step.length, 0), step.stalled
         )
         return test, Verdict(keep, (within_atol | passes) & ~ran_off, hopeless=ran_off)
+
+    def _is_above_best(self, point: Point) -> Array:
+        """A gradient of zero at such a point tells of a plateau, and not of a minimum."""
+        slack = tree.eps(point.x) ** 0.5 * abs(self.least_value)
+        return point.value > self.least_value + slack
 
     def _prefers(self, point: Point, best: Point) -> Array:
         """Whether the value is lower or, where values tie to rounding, the gradient is."""
@@ -197,7 +208,13 @@ class MinimumTest(NamedTuple):
         passes = (num_settled >= jnp.where(fell, _STEPS_TO_CONFIRM, _STEPS_TO_SETTLE)) | (
             stalled & (error <= loose + _NOISE_WHEN_STALLED * noise)
         )
-        return self._replace(num_settled=num_settled), passes
+        return self._replace(num_settled=num_settled), passes & ~self._is_unbounded(best)
+
+    def _is_unbounded(self, best: Point) -> Array:
+        """Whether the value still falls, so far out that any error would seem small."""
+        is_far = rounding_error(best) > jnp.maximum(self.first_size, 1)
+        share = _STILL_FALLING * self.first_value - _STILL_FALLING * best.value
+        return is_far & (self.gain.astype(share.dtype) > share)
 
 
 def _better(keep: Array, point: Point, best: Point) -> Point:

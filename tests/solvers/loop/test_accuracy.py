@@ -87,6 +87,28 @@ def test_an_infimum_at_infinity_is_no_success():
     assert jaxrna.minimize(lambda x: jnp.exp(-x), 0.0).status == Status.STALLED
 
 
+@pytest.mark.parametrize("bits", [32, 64])
+def test_running_downhill_until_the_value_overflows_is_no_success(bits):
+    def indef(x):  # CUTEst's INDEF, whose gradient is all rounding far out.
+        return x.sum() + jnp.cos(2 * x[1:-1] - x[0] - x[-1]).sum() / 2
+
+    with jax.enable_x64(bits == 64):
+        starts = np.random.default_rng(0).random((8, 50))
+        found = jax.vmap(lambda x0: jaxrna.minimize(indef, x0))(starts)
+        assert (found.value < -1e30).any() and not found.success.any()
+
+
+def test_a_trial_on_a_plateau_above_the_best_point_is_no_success():
+    def well(x):  # Steep on the right, and exactly level far to the left.
+        return jnp.where(x < -1, 1.0, x**2)
+
+    # The steps are to 0.5, which is lower than the plateau, and then to -2.5.
+    method = optax.sgd(lambda step: jnp.where(step == 0, 0.45, 3.0))
+    found = jaxrna.minimize(well, 5.0, method=method)
+    assert found.status == Status.STALLED
+    assert_allclose(found.x, 0.5, rtol=1e-5)
+
+
 MATRIX = np.float32(spd(np.logspace(-2, 0, 4)))  # The same problem in both precisions.
 SHAPES = [
     lambda z: z @ MATRIX @ z,
