@@ -131,6 +131,7 @@ def observe(
 
     movement = length / tree.one_if_zero(point.size)
     watch = loop.watch.after(num_steps, point.norm, point.value, movement, tree.eps(x))
+    watch = optax.tree.where(problem.is_measured(evaluation), watch, loop.watch)
     step = Step(point, loop.evaluation.residual, length, watch.stalled)
     test, verdict = loop.test.after(step, loop.best)
     status = _first_status(

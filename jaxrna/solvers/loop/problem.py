@@ -46,6 +46,7 @@ class Problem(NamedTuple):
         evaluate_next: Replaces `evaluate` after the start, given also the method's state.
         evals_per_step: How many calls of the user's function that takes.
         steps_taken: Reads from the method's state how many steps its last update made.
+        is_measured: Whether an evaluation is new, or repeats the last residual.
         show: Turns an iterate into what a callback or a trace function should see.
         finish: Completes the solution, given the largest residual norm that passes.
     """
@@ -59,5 +60,6 @@ class Problem(NamedTuple):
     evaluate_next: Callable[[PyTree, Any], Evaluation] | None = None
     evals_per_step: int = 1
     steps_taken: Callable[[Any], Array | int] = lambda _: 1
+    is_measured: Callable[[Evaluation], Array | bool] = lambda _: True
     show: Callable[[Iterate], Iterate] = lambda now: now
     finish: Callable[[Solution, Array], Solution] = lambda solution, _: solution

@@ -269,5 +269,6 @@ def problem(
         evaluate_next=rounds.evaluate_next,
         evals_per_step=0,
         steps_taken=lambda state: state.num_new_steps,
+        is_measured=lambda evaluation: evaluation.aux.ends_round,
         show=lambda now: now._replace(x=now.x[0], dual=now.x[1], aux=None),
     )
