@@ -26,6 +26,11 @@ class Status(enum.IntEnum):
     STOPPED = 4
     """The callback ended the run."""
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Lets `Status(solution.status)` work, though an array has no hash."""
+        return cls(value.item()) if isinstance(value, Array | np.ndarray) else None
+
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, or go on from x. If the residual is not "

@@ -58,7 +58,8 @@ def test_an_nnx_model_with_dropout_comes_back_trained():
     model = Network(nnx.Rngs(0))
     found = jaxrna.minimize(loss, model, max_steps=100)
     assert isinstance(found.x, Network)
-    assert_allclose(loss(found.x), found.value, rtol=1e-2)  # The same mask as in training.
+    # The mask is the same as in training. The fit may be exact but for rounding.
+    assert_allclose(loss(found.x), found.value, rtol=1e-2, atol=1e-12)
     assert found.value < loss(model) / 20
 
 

@@ -80,7 +80,7 @@ def test_a_start_at_the_solution_and_no_steps_at_all(solve):
     assert found.num_steps == 0
     assert not found.x.any()
     found = solve(A, B, B, rtol=1e-4, max_steps=0)
-    assert found.status == Status.MAX_STEPS
+    assert Status(found.status) is Status.MAX_STEPS
     assert_allclose(found.x, B, rtol=1e-6)
 
 
