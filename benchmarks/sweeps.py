@@ -37,21 +37,24 @@ def _grid(rows: int, columns: int) -> dict[str, np.ndarray]:
 
 
 def against_a_loop(p: Problem) -> None:
-    """The loop calls one compiled solve for each point. The sweep also pays a trace."""
+    """The loop calls one compiled solve for each point. A direct sweep pays a trace."""
+
+    def swept(grid: dict[str, Any], args: tuple[Any, ...]) -> Any:
+        return jaxrna.sweep(_accelerated, grid, args=args).results
+
     args, one, rows = _shared(p), jax.jit(_accelerated), []
     for side in (2, 4, 8):
         grid = _grid(side, side)
         calls = {
             "loop": lambda g=grid: [one(*args, *v) for v in itertools.product(*g.values())],
-            "sweep": lambda g=grid: jaxrna.sweep(_accelerated, g, args=args),
+            "sweep": functools.partial(swept, grid, args),
+            "sweep under jit": functools.partial(jax.jit(swept), grid, args),
         }
-        (_, loop), (_, swept) = race(calls, patience=10).values()
-        rows.append([f"{side * side} points", loop, swept, loop / swept])
-    header = ["grid", "loop, seconds", "sweep, seconds", "gain"]
-    print_table("A sweep of settings on Madelon, against a loop", header, rows)
-    plot_table(
-        "sweeps", "seconds", ["", "sweep", "loop"], [[r[0], r[2], r[1]] for r in rows]
-    )
+        loop, *others = (seconds for _, seconds in race(calls, patience=10).values())
+        rows.append([f"{side * side} points", loop, *others, *(loop / t for t in others)])
+    header = ["grid", "loop", "sweep", "sweep under jit", "gain", "gain under jit"]
+    print_table("Seconds for a sweep of settings on Madelon", header, rows)
+    plot_table("sweeps", "seconds", header[:4], rows)
 
 
 def many_points(p: Problem, batch_size: int = 500) -> None:
