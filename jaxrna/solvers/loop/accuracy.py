@@ -29,6 +29,7 @@ from jaxrna.solvers.loop.success import (
     SuccessTest,
     Verdict,
     rounding_error,
+    with_slack,
 )
 
 # A method may take several short steps before it finds a flat direction, so a small error
@@ -125,8 +126,6 @@ class MinimumTest(NamedTuple):
     first_norm: Array
     first_size: Array
     first_value: Array
-    near_zero: Array  # The references for a solution and a value of zero.
-    zero_value: Array
     least_value: Array
     gain: Array  # These two are of the best point. See `_first_order_gain`.
     scale: Array
@@ -141,8 +140,6 @@ class MinimumTest(NamedTuple):
             first_norm=first.norm,
             first_size=first.size,
             first_value=first.value,
-            near_zero=_NEAR_ZERO * jnp.minimum(first.size, 1),
-            zero_value=tree.eps(first.x) ** 2 * jnp.minimum(abs(first.value), 1),
             least_value=first.value,
             gain=_first_order_gain(first),
             scale=spread(first),
@@ -178,8 +175,7 @@ class MinimumTest(NamedTuple):
 
     def _is_above_best(self, point: Point) -> Array:
         """A gradient of zero at such a point tells of a plateau, and not of a minimum."""
-        slack = tree.eps(point.x) ** 0.5 * abs(self.least_value)
-        return point.value > self.least_value + slack
+        return point.value > with_slack(self.least_value, point.x)
 
     def _prefers(self, point: Point, best: Point) -> Array:
         """Whether the value is lower or, where values tie to rounding, the gradient is."""
@@ -193,11 +189,12 @@ class MinimumTest(NamedTuple):
     ) -> tuple["MinimumTest", Array]:
         """Whether the best point, which has just `moved` so far, has settled."""
         rtol, error = stopping.default_rtol(best.x), self.estimate.of(best)
-        scale = self.scale + jnp.maximum(self.near_zero - best.size, 0)
+        near_zero = _NEAR_ZERO * jnp.minimum(self.first_size, 1)
+        scale = self.scale + jnp.maximum(near_zero - best.size, 0)
         gain, value = self.gain.astype(best.value.dtype), abs(best.value)
         flat = gain <= rtol**0.75 * value
         # If the least value is zero, a tiny change in x could gain all that is left.
-        is_zero = value <= self.zero_value
+        is_zero = value <= tree.eps(best.x) ** 2 * jnp.minimum(abs(self.first_value), 1)
         nearly_zero = is_zero | (value <= rtol**0.5 * gain)
         fell = flat & (best.norm <= rtol * self.first_norm)
 

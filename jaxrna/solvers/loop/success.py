@@ -85,7 +85,7 @@ class GradientTest(NamedTuple):
     @classmethod
     def start(cls, limits: Limits, first: Point) -> "GradientTest":
         """The test for a run from `first`."""
-        max_value = first.value + tree.eps(first.x) ** 0.5 * abs(first.value)
+        max_value = with_slack(first.value, first.x)
         return cls(stopping.tolerance(limits, first.norm, first.x), max_value)
 
     def final_tolerance(self, best: Point) -> Array:
@@ -139,6 +139,11 @@ class MapTest(NamedTuple):
 def rounding_error(point: Point) -> Array:
     """The most that rounding may have moved the point."""
     return tree.eps(point.x) / 2 * point.size
+
+
+def with_slack(value: Array, x: PyTree) -> Array:
+    """The highest value that is not clearly above `value`, in the precision of `x`."""
+    return value + tree.eps(x) ** 0.5 * abs(value)
 
 
 def _precedes(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
