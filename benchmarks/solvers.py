@@ -29,13 +29,18 @@ def compare(
         for name, p in available(problems)
     }
 
-    def show(what: str, columns: list[str], measure: Callable[[Any, float], Any]) -> None:
+    def show(
+        what: str,
+        columns: list[str],
+        measure: Callable[[Any, float], Any],
+        figure: str | None = None,
+    ) -> None:
         rows = [
             [name, *(measure(*row[k]) if _solved(row[k][0]) else None for k in columns)]
             for name, row in runs.items()
         ]
-        if figure and what == "evaluations":
-            plot_table(figure, "evaluations, if solved", ["problem", *columns], rows)
+        if figure:
+            plot_table(figure, f"{what}, if solved", ["problem", *columns], rows)
         means = [geometric_mean(measure(*r[k]) for r in runs.values()) for k in columns]
         rows += [
             ["geometric mean", *means],
@@ -49,6 +54,7 @@ def compare(
             "evaluations",
             counting,
             lambda r, _: int(r.num_evals) if _solved(r) else peers.CAP,
+            figure,
         )
     show("milliseconds", list(solvers), lambda _, seconds: 1e3 * seconds)
 
