@@ -188,14 +188,14 @@ def test_watching_each_step_changes_nothing(options, x64):
 
 
 def test_watching_does_not_end_a_run_sooner():
-    def status(a, b, trace):
+    def status(a, b):
         f, g = prox.box(b, b), prox.zero()
-        return jaxrna.primal_dual(a, f, g, 0 * b, trace=trace, max_steps=500).status
+        return jaxrna.primal_dual(a, f, g, 0 * b, trace=True, max_steps=500).status
 
     # These systems are solved to rounding well before the test of success has finished.
     a = np.float32([spd(np.linspace(0.05, 1, 6), seed) for seed in range(100)])
     b = np.float32(np.random.default_rng(0).normal(size=(100, 6)))
-    assert (jax.vmap(status, (0, 0, None))(a, b, True) == jaxrna.Status.CONVERGED).all()
+    assert (jax.vmap(status)(a, b) == jaxrna.Status.CONVERGED).all()
 
 
 def test_a_tolerance_applies_to_the_residual_of_the_plain_method(x64):
