@@ -1,0 +1,39 @@
+"""An estimate of what a traced function costs, from a count of its operations."""
+
+import math
+from typing import Any
+
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+_FACTORISATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
+# The cost of these is not known when tracing, and is seldom small.
+_UNKNOWN_COST = {"while", "pure_callback", "io_callback", "ffi_call", "pallas_call"}
+
+
+def of_jaxpr(jaxpr: Jaxpr, size: int) -> float:
+    """Roughly, the multiplications that do not fuse into a pass over `size` entries."""
+    return sum(_of_equation(equation, size) for equation in jaxpr.eqns)
+
+
+def _of_equation(equation: JaxprEqn, size: int) -> float:
+    name, params = equation.primitive.name, equation.params
+    shapes: Any = [
+        getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)
+    ]
+    sizes: list[int] = [math.prod(shape) for shape in shapes]
+    largest = max(sizes, default=0)
+    if name in _UNKNOWN_COST:
+        return math.inf
+    if inner := [of_jaxpr(jaxpr, size) for jaxpr in jaxprs_in_params(params)]:
+        return max(inner) * max(params.get("length", 1), 1)
+    if name == "dot_general":
+        contracted = params["dimension_numbers"][0][0]
+        return sizes[-1] * math.prod(shapes[0][axis] for axis in contracted)
+    if name == "conv_general_dilated":
+        features = shapes[1][params["dimension_numbers"].rhs_spec[0]]
+        return sizes[-1] * min(sizes[1], sizes[0]) / max(features, 1)
+    if name in ("fft", "sort"):
+        return largest * math.log2(largest + 1)
+    if name in _FACTORISATIONS:
+        return largest * min(shapes[0][-2:])
+    return largest if largest > size else 0
