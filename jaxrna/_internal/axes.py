@@ -1,6 +1,6 @@
-"""Loops under `vmap` and `shard_map`."""
+"""Values along the axes of `vmap` and `shard_map`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -45,24 +45,14 @@ def varying_in(tree: PyTree) -> frozenset[Any]:
 
 
 def vary(tree: T, names: frozenset[Any]) -> T:
-    """The same values, marked as differing along these axes of a `shard_map`."""
+    """The same values, marked as differing along these axes of a `shard_map`.
+
+    A loop's carry must keep its type, and these marks are part of the type. So a leaf that
+    starts as a constant, and later differs between shards, has to be marked at the start.
+    """
 
     def cast(leaf: Any) -> Any:
         missing = tuple(sorted(names - varying_in(leaf), key=str))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree) if names else tree
-
-
-def while_loop(is_running: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
-    """Steps until no element of a batch is running. `step` must hold the results of those.
-
-    With a batched condition, `vmap` would select over the whole carry at each step. And
-    `shard_map` wants each leaf marked from the start with all the axes it comes to vary on.
-    """
-    names = varying_in(carry)
-    return lax.while_loop(
-        lambda c: max_over_batch(is_running(c)),
-        lambda c: vary(step(c), names),
-        vary(carry, names),
-    )

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import axes, tree
+from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import reporting
+from jaxrna.solvers.loop import batching, reporting
 from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.reporting import Options, Report
 from jaxrna.solvers.loop.stalling import Watch
@@ -56,11 +56,12 @@ def iterate(
 ) -> Solution:
     """Runs the whole loop on the device."""
 
-    def step(loop: Loop) -> Loop:
+    def step(_: Array, loop: Loop) -> Loop:
         return observe(problem, options, loop, propose(problem, loop))[0]
 
     loop = start(problem, limits, options)[0]
-    return finish(problem, axes.while_loop(lambda loop: loop.is_running, step, loop))
+    loop = batching.while_loop(lambda loop: loop.is_running, step, loop.turn, loop)[1]
+    return finish(problem, loop)
 
 
 def start(problem: Problem, limits: Limits, options: Options) -> tuple[Loop, Iterate]:
