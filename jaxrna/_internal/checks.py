@@ -12,6 +12,7 @@ from jax.core import Tracer
 from jaxrna._internal.tree import PyTree, as_inexact
 
 MAX_MEMORY_SIZE = 1024
+MAX_COUNT = 2**31 - 1  # JAX counts in int32.
 
 
 def is_concrete(*values: Any) -> bool:
@@ -71,8 +72,8 @@ def require_ordered(**pair: Any) -> None:
         )
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
-    """Returns a setting that fixes a shape, and so must be a plain integer."""
+def count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) -> int:
+    """Returns a setting that fixes a shape, and so must be a plain integer in a range."""
     if isinstance(value, jax.Array):
         raise TypeError(
             f"{name} fixes a shape, so it must be a Python int, not an array. Pass "
@@ -83,6 +84,8 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
         raise TypeError(f"{name} must be an int, got {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    if int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, got {value:,}.")
     return int(value)
 
 

@@ -9,6 +9,8 @@ from jax.typing import ArrayLike
 from jaxrna._internal import checks
 from jaxrna._internal.tree import matmul
 
+_MAX_ANGLES = 10**6  # Each pair of them takes an eigendecomposition.
+
 
 def numerical_abscissa(matrix: ArrayLike) -> Array:
     """The largest real part in the numerical range.
@@ -35,7 +37,7 @@ def numerical_range(matrix: ArrayLike, num_angles: int = 128) -> Array:
         >>> print(abs(jaxrna.analysis.numerical_range(shift, 4)).round(3))
         [0.5 0.5 0.5 0.5]
     """
-    turns = directions(checks.count("num_angles", num_angles))
+    turns = directions(checks.count("num_angles", num_angles, maximum=_MAX_ANGLES))
     g = checks.matrix("matrix", matrix)
     if len(turns) % 2:
         return _extremes(g, turns)[0]
