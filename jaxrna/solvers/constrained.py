@@ -20,28 +20,12 @@ from jaxrna.transforms.constraints import Box, Constraints
 
 Evaluate = Callable[[PyTree], Evaluation]
 
-_ROUNDING = 3  # In epsilons of a step: how far short of a bound it may end by rounding.
-
-
 _clip = jax.jit(Box.clip)
 
 
 def clipped(x: PyTree, constraints: Constraints | None) -> PyTree:
     """The nearest point within the bounds."""
     return x if constraints is None else _clip(constraints.box, x)
-
-
-def _step_within(box: Box, x: PyTree, updates: PyTree) -> PyTree:
-    """x + updates, clipped. A step to a bound ends on it, however the sum is rounded."""
-
-    def step(x: Array, update: Array, lower: Array, upper: Array) -> Array:
-        moved = tree.combine((1, x), (1, update))
-        reach = update * (1 + _ROUNDING * tree.eps(x))
-        moved = jnp.where(reach >= upper - x, upper, moved)
-        moved = jnp.where(reach <= lower - x, lower, moved)
-        return jnp.where(jnp.isnan(moved), x, moved)  # NaN is within no bounds.
-
-    return box.clip(jax.tree.map(step, x, updates, *box))
 
 
 def _nan_if_invalid(constraints: Constraints, residual: PyTree) -> PyTree:
@@ -82,7 +66,7 @@ def minimum_problem(smooth: Problem, constraints: Constraints, is_native: bool) 
             method=optax.GradientTransformationExtraArgs(method.init, update),
             evaluate=evaluate,
             extra_args=lambda x, found, left: smooth.extra_args(x, found.details, left),
-            move=lambda x, updates, _: _step_within(constraints.box, x, updates),
+            move=lambda x, updates, _: constraints.box.step(x, updates),
         )
 
     def extra_args(x: PyTree, found: Evaluation, left: Array) -> dict[str, Any]:
@@ -106,7 +90,7 @@ def minimum_problem(smooth: Problem, constraints: Constraints, is_native: bool) 
         return {**offered, "value_fn": value_fn}
 
     def move(x: PyTree, updates: PyTree, found: Evaluation) -> PyTree:
-        return _step_within(constraints.face(x, found.residual), x, updates)
+        return constraints.face(x, found.residual).step(x, updates)
 
     return smooth._replace(evaluate=evaluate, extra_args=extra_args, move=move)
 
@@ -163,12 +147,12 @@ def fixed_point_problem(
         found = problem.evaluate(x)
         return found._replace(residual=_nan_if_invalid(constraints, found.residual))
 
-    def snap(x: Array, image: Array, lower: Array, upper: Array) -> Array:
-        return jnp.where((image == lower) | (image == upper), image, x)
-
     def finish(solution: Solution, tolerance: Array) -> Solution:
         """Puts on its bound each unknown that the map puts there, if that point passes."""
-        x = jax.tree.map(snap, solution.x, image(solution.x), *box)
+        x = jax.tree.map(
+            lambda x, y, lower, upper: jnp.where((y == lower) | (y == upper), y, x),
+            *(solution.x, image(solution.x), *box),
+        )
         found = evaluate(x)
         norm = tree.norm(found.residual)
         x, aux, norm = optax.tree.where(
@@ -181,6 +165,6 @@ def fixed_point_problem(
 
     return problem._replace(
         evaluate=evaluate,
-        move=lambda x, updates, _: _step_within(box, x, updates),
+        move=lambda x, updates, _: box.step(x, updates),
         finish=finish,
     )

@@ -13,6 +13,8 @@ from jax import Array
 from jaxrna._internal import checks, tree
 from jaxrna._internal.tree import PyTree
 
+_STEP_ROUNDING = 3  # In epsilons of a step: the most that x + (bound - x) can miss by.
+
 
 class Box(NamedTuple):
     """Bounds with the structure of the unknowns. Each leaf broadcasts to its unknown."""
@@ -27,6 +29,21 @@ class Box(NamedTuple):
             return jnp.where(leaf < lower, lower, jnp.where(leaf > upper, upper, leaf))
 
         return jax.tree.map(clip, x, *self)
+
+    def step(self, x: PyTree, updates: PyTree) -> PyTree:
+        """`x + updates` in the box. A step to a bound ends on it, however it is rounded."""
+        return self.snap(tree.combine((1, x), (1, updates)), x)
+
+    def snap(self, moved: PyTree, x: PyTree) -> PyTree:
+        """`step`, for a sum that is already taken. Where that is NaN, `x` stays."""
+
+        def snap(moved: Array, x: Array, lower: Array, upper: Array) -> Array:
+            error = tree.finite_or_zero(_STEP_ROUNDING * tree.eps(x) * abs(moved - x))
+            inside = jnp.where(jnp.isnan(moved), x, moved)
+            inside = jnp.where(upper - moved <= error, upper, inside)
+            return jnp.where(moved - lower <= error, lower, inside)
+
+        return jax.tree.map(snap, moved, x, *self)
 
 
 class Constraints(NamedTuple):

@@ -5,10 +5,8 @@ The files go into a folder named after `jaxrna.__version__`. None is ever overwr
 
 import dataclasses
 import enum
-import importlib
 import inspect
 import pickle
-import pkgutil
 import re
 from pathlib import Path
 
@@ -59,16 +57,6 @@ def signatures():
     ]
 
 
-def module_paths():
-    """One line for each module, followed by the classes that it defines."""
-    for found in pkgutil.walk_packages(jaxrna.__path__, "jaxrna."):
-        if "._" not in found.name:
-            module = importlib.import_module(found.name)
-            classes = inspect.getmembers(module, inspect.isclass)
-            own = [k for k, c in classes if c.__module__ == found.name and k[0] != "_"]
-            yield " ".join([found.name, *own])
-
-
 def loss(params):
     curvatures = jnp.linspace(1, 3, 6).reshape(2, 3)
     return jnp.sum(curvatures * (params["w"] - 1) ** 2) / 2 + 2 * (params["b"] - 1) ** 2
@@ -98,6 +86,7 @@ def results():
             jnp.eye(2), prox.l1(1.0), prox.squared_l2(1.0, 3.0), jnp.zeros(2), rtol=1e-6
         ),
         "status": jaxrna.Status.STALLED,
+        "iterate": jaxrna.Iterate(START, 1.0, 2.0, None, 3, 4),
         "history": jaxrna.record(halve, 0.0, 3),
         "sweep": jaxrna.sweep(_halving, grid, static=["memory_size"]),
         "diagnosis": analysis.diagnose(halve, 0.0),
@@ -107,28 +96,32 @@ def results():
 
 
 def proxes():
-    """Each prox, with what it makes of `PROX_INPUT`."""
+    """One of each prox, by name."""
     labels = np.float32([[1, -1, 1], [-1, 1, 1]])
-    made = [
-        prox.zero(),
-        prox.l1(0.5),
-        prox.l21(0.5, 0),
-        prox.squared_l2(2.0, 1.0),
-        prox.box(-1.0, 1.0),
-        prox.huber(0.5, 2.0),
-        prox.hinge(labels),
-        prox.logistic(labels),
-        prox.conjugate(prox.l1(0.5)),
-    ]
-    return [(p, p(*PROX_INPUT)) for p in made]
+    return {
+        "zero": prox.zero(),
+        "l1": prox.l1(0.5),
+        "l21": prox.l21(0.5, 0),
+        "squared_l2": prox.squared_l2(2.0, 1.0),
+        "box": prox.box(-1.0, 1.0),
+        "huber": prox.huber(0.5, 2.0),
+        "hinge": prox.hinge(labels),
+        "logistic": prox.logistic(labels),
+        "conjugate": prox.conjugate(prox.l1(0.5)),
+        "poisson": prox.poisson(labels + 2),
+        "l2_ball": prox.l2_ball(2.0, 0.5, 1),
+        "simplex": prox.simplex(2.0, 1),
+        "affine": prox.affine(np.float32([[1, 2]]), 1.0),
+        "linear": prox.linear(labels, prox.l1(0.5, 1.0)),
+        "separable": prox.separable(prox.l1(0.5)),
+    }
 
 
 def main():
     files = {
         "signatures.txt": "\n".join([*signatures(), ""]).encode(),
-        "modules.txt": "\n".join([*module_paths(), ""]).encode(),
         "results.pickle": pickle.dumps(results()),
-        "proxes.pickle": pickle.dumps(proxes()),
+        "proxes.pickle": pickle.dumps([(p, p(*PROX_INPUT)) for p in proxes().values()]),
     }
     for name, make in transformations().items():
         stored = checkpoint(make())

@@ -1,11 +1,10 @@
-"""What earlier releases promised: signatures, module paths, checkpoints and pickles.
+"""What earlier releases promised: signatures, checkpoints and pickles.
 
-freeze.py wrote each folder beside this file, with the code of that release.
+freeze.py wrote each folder beside this file, with the code of that release. A private
+module path is kept only if one of these pickles names it.
 """
 
 import ast
-import importlib
-import inspect
 import pickle
 import pkgutil
 import re
@@ -87,18 +86,6 @@ def test_the_public_signatures_have_only_grown(release):
         assert kept, f"{name}{old} has become {name}{now[name]}."
 
 
-def test_every_module_and_class_can_still_be_imported(release):
-    missing = []
-    for path, *names in map(str.split, (release / "modules.txt").read_text().splitlines()):
-        module = importlib.import_module(path)
-        missing += [
-            f"{path}.{name}"
-            for name in names
-            if not inspect.isclass(getattr(module, name, None))
-        ]
-    assert not missing
-
-
 def stored_checkpoints(name, blank):
     for file in HERE.glob(f"*/{name}.msgpack"):
         stored = serialization.from_bytes(blank, file.read_bytes())
@@ -129,7 +116,11 @@ def test_stored_checkpoints_open_whole_and_run_on(name):
 
 def test_the_latest_release_froze_every_optimizer_that_it_had():
     frozen = {file.stem for file in (HERE / jaxrna.__version__).glob("*.msgpack")}
-    assert frozen >= {name for name in transformations() if hasattr(jaxrna, name)}
+    assert frozen >= set(transformations())
+
+
+def test_every_prox_is_among_those_to_freeze():
+    assert set(freeze.proxes()) == set(jaxrna.prox.__all__) - {"Prox"}
 
 
 def test_pickled_results_open_and_work(release):
@@ -142,6 +133,8 @@ def test_pickled_results_open_and_work(release):
     assert stored["saddle"].success
     assert_allclose([stored["saddle"].x, stored["saddle"].dual], [[2, 2], [1, 1]], 1e-4)
     assert stored["status"] is jaxrna.Status.STALLED
+    if release.name != "0.1.0":
+        assert stored["iterate"].num_evals == 4
     assert_allclose(jaxrna.extrapolate(stored["history"]), 2, rtol=1e-4)
 
     runs = jax.tree.map(lambda x: x, stored["sweep"])

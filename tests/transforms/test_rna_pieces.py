@@ -112,7 +112,8 @@ def test_an_update_to_a_bound_stays_inside_and_is_snapped_to_it():
     assert (x + (bound - x) < bound).any()
     moved = x + jax.jit(clipping.updates_to)(box, bound, x)
     assert (moved >= bound).all()
-    assert (jax.jit(clipping.snap)(box, moved, x) == bound).all()
+    assert (jax.jit(Box.snap)(box, moved, x) == bound).all()
+    assert (jax.jit(Box.step)(box, x, bound - x) == bound).all()
 
 
 def test_a_step_that_clipping_turns_uphill_is_halved():

@@ -44,16 +44,6 @@ def updates_to(box: Box, target: PyTree, params: PyTree) -> PyTree:
     return jax.tree.map(update, target, params, *box)
 
 
-def snap(box: Box, x: PyTree, origin: PyTree) -> PyTree:
-    """Puts on a bound what a step from `origin` left within a rounding error of it."""
-
-    def nearest(x: Array, origin: Array, lower: Array, upper: Array) -> Array:
-        error = tree.finite_or_zero(3 * float(jnp.finfo(x.dtype).eps) * abs(x - origin))
-        return jnp.where(x - lower <= error, lower, jnp.where(upper - x <= error, upper, x))
-
-    return jax.tree.map(nearest, x, origin, *box)
-
-
 def contains(box: Box, x: PyTree) -> Array:
     """Whether `x` is in the box."""
     inside = jax.tree.map(lambda x, lo, hi: ((lo <= x) & (x <= hi)).all(), x, *box)

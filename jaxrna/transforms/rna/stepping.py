@@ -140,7 +140,7 @@ def _judge(
     admissible, penalty = True, 0.0
     if limits is not None:
         admissible = old.started | clipping.contains(limits.box, point)
-        point = clipping.snap(limits.box, point, old.point)
+        point = limits.box.snap(point, old.point)
         penalty = limits.penalty(point)
     window, trial = secants.observe(old, point, grads, metric=metric.apply)
     step = optax.tree.sub(point, old.point)
