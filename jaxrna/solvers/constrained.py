@@ -1,4 +1,4 @@
-"""Bounds and an ℓ1 penalty as changes to a `Problem`, and to its derivatives."""
+"""Bounds, ℓ1 and a preconditioner as changes to a `Problem`, and to its derivatives."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,12 +10,13 @@ import optax
 from jax import Array, lax
 
 from jaxrna._internal import tree
+from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import implicit, reporting
 from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Solution
-from jaxrna.transforms import nesting
+from jaxrna.transforms import layouts, nesting, rna
 from jaxrna.transforms.constraints import Box, Constraints
 
 Evaluate = Callable[[PyTree], Evaluation]
@@ -32,13 +33,29 @@ def _nan_if_invalid(constraints: Constraints, residual: PyTree) -> PyTree:
     return tree.combine((jnp.where(constraints.is_valid(), 1, jnp.nan), residual))
 
 
-def minimum_problem(smooth: Problem, constraints: Constraints, is_native: bool) -> Problem:
+def preconditioned(
+    method: optax.GradientTransformationExtraArgs, precondition: Linear, x0: PyTree
+) -> optax.GradientTransformationExtraArgs:
+    """Gives `rna` the preconditioner itself, and any other method its output."""
+    holds_rna, adapted = rna.is_within(method, x0), layouts.in_any_layout(precondition, x0)
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> Any:
+        if holds_rna:  # It compares slopes with values, so it needs the true gradient.
+            return method.update(updates, state, params, preconditioner=adapted, **extra)
+        return method.update(precondition(updates), state, params, **extra)
+
+    return optax.GradientTransformationExtraArgs(method.init, update)
+
+
+def minimum_problem(smooth: Problem, constraints: Constraints) -> Problem:
     """Minimising the sum of a smooth problem's objective and the penalty, in the box.
 
-    The residual is the shortest subgradient. A native method gets the smooth part and the
-    constraints. Any other gets the subgradient, and its step is clipped so that no unknown
-    passes a bound or changes its sign.
+    The residual is the shortest subgradient. `rna` gets the smooth part and the
+    constraints, if they reach it. Any other method gets the subgradient, and its step is
+    clipped so that no unknown passes a bound or changes its sign.
     """
+    method = nesting.wrap(smooth.method)
+    is_native = rna.takes_constraints(method, smooth.start)
 
     def evaluate(x: PyTree) -> Evaluation:
         found = smooth.evaluate(x)
@@ -51,7 +68,6 @@ def minimum_problem(smooth: Problem, constraints: Constraints, is_native: bool) 
         )
 
     if is_native:
-        method = nesting.wrap(smooth.method)
 
         def update(
             updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import optax
 from jax import Array
 from jax.tree_util import Partial
@@ -196,7 +195,6 @@ def _problem(
     x0, penalty = data
     is_default = method is None and precondition is None
     method = nesting.wrap(rna.for_problem(x0) if method is None else method)
-    is_native = rna.takes_constraints(jax.eval_shape(method.init, x0))
     value_fn = gradients.value_function(functools.partial(_checked, function))
 
     def extra_args(_: PyTree, found: Evaluation, __: Array) -> dict[str, Any]:
@@ -204,27 +202,12 @@ def _problem(
         return {"value": found.value, "grad": gradient, "value_fn": value_fn}
 
     if precondition is not None:
-        method = _preconditioned(method, precondition, is_native)
+        method = constrained.preconditioned(method, precondition, x0)
     evaluate = functools.partial(_evaluate, function)
     problem = Problem(x0, method, evaluate, accuracy.for_gradient(limits), extra_args)
     if penalty is not None:
-        return constrained.minimum_problem(problem, penalty, is_native)
+        return constrained.minimum_problem(problem, penalty)
     if is_default:
         return joining.small_leaves(problem)
     # A line search does not keep the aux of its points.
     return problem if needs_aux else line_search.reusing_gradients(problem)
-
-
-def _preconditioned(
-    method: optax.GradientTransformationExtraArgs, precondition: Linear, is_native: bool
-) -> optax.GradientTransformationExtraArgs:
-    def update(
-        updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
-    ) -> Any:
-        if is_native:
-            return method.update(
-                updates, state, params, preconditioner=precondition, **extra_args
-            )
-        return method.update(precondition(updates), state, params, **extra_args)
-
-    return optax.GradientTransformationExtraArgs(method.init, update)

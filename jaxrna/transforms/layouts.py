@@ -1,23 +1,26 @@
-"""Maps a point from an optimizer's state back onto the user's params.
+"""Maps between the user's params and a point in an optimizer's state.
 
 Wrappers show their inner optimizer another layout of the params. `optax.masked` hides
 leaves, `optax.flatten` joins them into one vector, `split_real_and_imaginary` makes two of
 each complex one, and NNX and Equinox keep only the arrays of a model.
 """
 
+import itertools
 import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 from jax.tree_util import GetAttrKey, keystr
+from jax.typing import ArrayLike
 
+from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 
 _PARTS = GetAttrKey("real"), GetAttrKey("imaginary")  # Of a complex leaf that was split.
-_MAX_PARTIAL_SUMS = 10_000  # With so many, the sizes are all but sure to be ambiguous.
 
 
 def without_variables(tree: PyTree) -> PyTree:
@@ -30,7 +33,7 @@ def without_variables(tree: PyTree) -> PyTree:
     )
 
 
-def overlay(point: PyTree, use: Array, params: PyTree) -> PyTree:
+def overlay(point: PyTree, use: ArrayLike, params: PyTree) -> PyTree:
     """`params`, with the leaves that `point` holds taken from it if `use` is true."""
     named = dict(jax.tree.leaves_with_path(without_variables(params)))
     pieces = _joined(dict(jax.tree.leaves_with_path(point)), named)
@@ -46,6 +49,29 @@ def overlay(point: PyTree, use: Array, params: PyTree) -> PyTree:
         dtype = jnp.result_type(named[path])
         named[path] = jnp.where(use, piece.astype(dtype), named[path])
     return jax.tree.unflatten(jax.tree.structure(params), named.values())
+
+
+def in_any_layout(operator: Linear, params: PyTree) -> Linear:
+    """A linear function of the params, as one of what a wrapper shows of them."""
+
+    def lift(v: PyTree) -> PyTree:
+        return overlay(v, True, optax.tree.zeros_like(params))
+
+    def apply(v: PyTree) -> PyTree:
+        if has_layout_of(v, params):
+            return operator(v)
+        return jax.linear_transpose(lift, v)(operator(lift(v)))[0]
+
+    return apply
+
+
+def has_layout_of(point: PyTree, params: PyTree) -> bool:
+    """Whether the two have the same structure and shapes."""
+    ours, theirs = (
+        (jax.tree.structure(x), [*map(jnp.shape, jax.tree.leaves(x))])
+        for x in (point, params)
+    )
+    return ours == theirs
 
 
 def _is_array(leaf: Any) -> bool:
@@ -76,7 +102,7 @@ def _unflattened(vector: Array, named: dict[Any, Any]) -> dict[Any, Array]:
         if _is_array(leaf) and jnp.size(leaf)
     }
     pieces, start = {}, 0
-    for path in _only_subset(sizes, vector.size):
+    for path in _selected(sizes, vector.size):
         piece, leaf = vector.ravel()[start : start + sizes[path]], named[path]
         if not jnp.iscomplexobj(leaf):
             piece = piece.real
@@ -86,32 +112,26 @@ def _unflattened(vector: Array, named: dict[Any, Any]) -> dict[Any, Array]:
     return pieces
 
 
-def _only_subset(sizes: dict[Any, int], total: int) -> list[Any]:
-    """The leaves whose sizes sum to `total`. A mask leaves no other mark on the state."""
-    ways: dict[int, list[list[Any]]] = {0: [[]]}  # At most two ways to reach each sum.
-    remaining = sum(sizes.values())
-    for path, size in sizes.items():
-        for reached, subsets in list(ways.items()):
-            grown = [[*subset, path] for subset in subsets]
-            ways[reached + size] = (ways.get(reached + size, []) + grown)[:2]
-        remaining -= size
-        ways = {k: v for k, v in ways.items() if total - remaining <= k <= total}
-        if len(ways) > _MAX_PARTIAL_SUMS:
-            raise _ambiguous(total, "many choices of leaves")
-    found = ways.get(total, [])
-    if not found:
+def _selected(sizes: dict[Any, int], total: int) -> list[Any]:
+    """The leaves in a vector of `total` numbers. A mask leaves no other mark on a state."""
+    if sum(sizes.values()) == total:
+        return list(sizes)
+    # For each leaf, an integer whose bit k says whether some of those before it sum to k.
+    sums = itertools.accumulate(sizes.values(), lambda a, size: a | a << size, initial=1)
+    selected, left = [], total
+    for (path, size), before in reversed(list(zip(sizes.items(), sums, strict=False))):
+        may_be_in, may_be_out = (before << size) >> left & 1, before >> left & 1
+        if may_be_in and may_be_out:
+            raise ValueError(
+                f"The state holds one vector of {total} numbers, which may or may not "
+                f"include params{keystr(path)}. Pass only the leaves that the mask "
+                "selects, or leave out optax.flatten."
+            )
+        if may_be_in:
+            selected, left = [path, *selected], left - size
+    if left:
         raise ValueError(
             f"The state holds one vector of {total} numbers, which fits no choice of the "
             "params' leaves. Pass the params that this state was made for."
         )
-    if len(found) > 1:
-        first, second = (", ".join(map(keystr, subset)) for subset in found)
-        raise _ambiguous(total, f"params{first} or params{second}")
-    return found[0]
-
-
-def _ambiguous(total: int, choices: str) -> ValueError:
-    return ValueError(
-        f"The state holds one vector of {total} numbers, which could be {choices}. Pass "
-        "only the leaves that the mask selects, or leave out optax.flatten."
-    )
+    return selected

@@ -1,5 +1,7 @@
 """Bounds, ℓ1 and preconditioners, against SciPy, scikit-learn and finite differences."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,6 +95,40 @@ def test_any_method_takes_all_three_together(method, x64):
     assert_same_support(found.x, lasso(a, b, 0.1, positive=True))
 
 
+RNA = jaxrna.rna(rescale=True)
+WRAPPED = {
+    "partition": optax.partition({0: RNA, 1: optax.sgd(0.5)}, {"u": 0, "v": 1}),
+    "flatten": optax.flatten(RNA),
+    "no extra arguments": optax.GradientTransformation(*RNA),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPED)
+def test_rna_takes_all_three_inside_a_wrapper(name, x64):
+    def joined(x):
+        return jnp.concatenate([x["u"], x["v"]])
+
+    @jax.jit
+    def solve(a, b, lower):
+        scales = dict(zip("uv", jnp.split(1 / (a * a).sum(0), [5]), strict=True))
+        found = jaxrna.minimize(
+            lambda x: misfit(joined(x), a, b),
+            {"u": jnp.ones(5), "v": jnp.ones(3)},
+            method=WRAPPED[name],
+            bounds=(lower, None),
+            l1=0.1,
+            preconditioner=lambda v: optax.tree.mul(scales, v),
+            rtol=1e-8,
+        )
+        return found.success, joined(found.x)
+
+    for seed, lower in itertools.product(range(10), (0.0, -np.inf)):
+        a, b = least_squares(seed)
+        success, x = solve(a, b, lower)
+        assert success
+        assert_same_support(x, lasso(a, b, 0.1, positive=lower == 0))
+
+
 def test_derivatives_by_the_data_the_bounds_and_the_weight(x64):
     a, b = least_squares(2)
 
@@ -110,11 +146,14 @@ def test_derivatives_by_the_data_the_bounds_and_the_weight(x64):
     check_grads(solve, point, order=1, modes=("fwd", "rev"), eps=1e-6)
 
 
-@pytest.mark.parametrize("size", [50, 2000])
-def test_a_preconditioner_makes_the_mesh_irrelevant(size, x64):
+@pytest.mark.parametrize(("size", "method"), [(50, None), (2000, WRAPPED["flatten"])])
+def test_a_preconditioner_makes_the_mesh_irrelevant(size, method, x64):
     p = structured.poisson_energy(size)
     found = jaxrna.minimize(
-        p.fun, p.x0, args=p.args, preconditioner=structured.inverse_laplacian
+        lambda x: p.fun(x["u"], *p.args),
+        {"u": p.x0},
+        method=method,
+        preconditioner=lambda v: {"u": structured.inverse_laplacian(v["u"])},
     )
     assert found.success
     assert found.num_evals <= 25

@@ -66,7 +66,7 @@ def test_it_refuses_to_guess_which_leaves_a_flat_vector_holds():
     params = {"a": SQUARE, "b": -SQUARE}
     inner = optax.flatten(jaxrna.anderson(1))
     state = accept(optax.masked(inner, {"a": False, "b": True}), params)
-    with pytest.raises(ValueError, match=r"params\['a'\] or params\['b'\]"):
+    with pytest.raises(ValueError, match=r"may or may not include params\['b'\]"):
         jaxrna.eval_params(state, params)
     chex.assert_trees_all_equal(jaxrna.eval_params(state, {"b": SQUARE}), {"b": -SQUARE})
 
@@ -84,7 +84,7 @@ def test_the_search_for_leaves_equals_brute_force():
     for total in range(1, 45):
         right = [s for s in subsets if sum(map(paths.get, s)) == total]
         if len(right) == 1:
-            assert layouts._only_subset(paths, total) == right[0]
+            assert layouts._selected(paths, total) == right[0]
         else:
-            with pytest.raises(ValueError, match="could be" if right else "fits no"):
-                layouts._only_subset(paths, total)
+            with pytest.raises(ValueError, match="may or may not" if right else "fits no"):
+                layouts._selected(paths, total)

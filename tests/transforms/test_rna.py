@@ -198,10 +198,18 @@ def test_the_default_memory_depends_on_the_size(unknowns, pairs):
     assert state.base.window.point_rows.shape == (pairs, unknowns)
 
 
-def test_rna_is_found_inside_a_chain():
-    chain = optax.chain(optax.clip(1.0), RESCALED)
-    assert rna.takes_constraints(jax.eval_shape(chain.init, 0.0))
-    assert not rna.takes_constraints(jax.eval_shape(jaxrna.anderson().init, 0.0))
+def test_constraints_are_handed_only_to_an_rna_that_gets_them_and_all_unknowns():
+    x0 = {"a": jnp.ones(2), "b": jnp.ones(3)}
+    dropping = optax.GradientTransformation(*RESCALED)
+    for method, expected in [
+        (optax.chain(optax.clip(1.0), RESCALED), True),
+        (optax.masked(RESCALED, {"a": True, "b": True}), True),
+        (optax.masked(RESCALED, {"a": True, "b": False}), False),
+        (optax.flatten(RESCALED), False),
+        (optax.with_extra_args_support(dropping), False),
+        (jaxrna.anderson(), False),
+    ]:
+        assert rna.takes_constraints(method, x0) == expected
 
 
 def test_all_options_work_on_odd_leaves_under_strict_promotion(x64):

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxrna._internal import checks, operators, tree
 from jaxrna._internal.operators import Operator
 from jaxrna._internal.tree import PyTree
-from jaxrna.transforms import constraints, secants
+from jaxrna.transforms import constraints, layouts, secants
 from jaxrna.transforms.rna import scaling, stepping
 from jaxrna.transforms.rna.metric import Metric
 from jaxrna.transforms.rna.states import RescaledRNAState, RNAState
@@ -25,6 +25,10 @@ _RECENT_VALUES_RESCALED = 5  # Better scaled steps need less room to rise.
 # Pairs beyond twice the unknowns add nothing. With more than 20 the small solves cost more
 # time than they save, and for a large problem so does reading the history.
 _MEMORY_BY_UNKNOWNS = (4, 8), (100_000, 20)
+
+
+class _ReachedError(Exception):
+    """What `takes_constraints` passes as the constraints, and `update` answers with."""
 
 
 def rna(
@@ -129,6 +133,8 @@ def rna(
         del extra_args
         checks.has_params(params)
         params = tree.as_inexact(params)
+        if isinstance(bounds, _ReachedError) and bounds is l1:
+            raise _ReachedError(params)
         limits = constraints.parse(params, bounds, l1)
         lam = tree.as_real(ridge, tree.real_dtype(params))
         if not rescale and limits is None and preconditioner is None:
@@ -148,7 +154,27 @@ def for_problem(x0: PyTree) -> optax.GradientTransformationExtraArgs:
     return rna(size, rescale=True)
 
 
-def takes_constraints(state: optax.OptState) -> bool:
-    """Whether this is the state of an optimizer that holds `rna`, which takes them."""
+def is_within(method: optax.GradientTransformation, x0: PyTree) -> bool:
+    """Whether `method` is `rna`, or a chain or wrapper that holds it."""
+    state = jax.eval_shape(method.init, x0)
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, RNAState))
     return any(isinstance(node, RNAState) for node in nodes)
+
+
+def takes_constraints(method: optax.GradientTransformationExtraArgs, x0: PyTree) -> bool:
+    """Whether `bounds` and `l1` reach an `rna` in `method` that sees `x0` as it is.
+
+    A wrapper may drop them, or show `rna` only some leaves. Only a call can tell.
+    """
+
+    def call(x: PyTree) -> None:
+        probe, zero = _ReachedError(), jnp.zeros((), tree.real_dtype(x))
+        extra_args = {"value": zero, "grad": x, "value_fn": lambda _: zero}
+        method.update(x, method.init(x), x, bounds=probe, l1=probe, **extra_args)
+
+    try:
+        if is_within(method, x0):
+            jax.eval_shape(call, x0)
+    except _ReachedError as reached:
+        return layouts.has_layout_of(reached.args[0], x0)
+    return False
