@@ -145,7 +145,7 @@ def polynomials(
     """
     ax, z = _axes(ax), np.linspace(*span, 501)
     for label, curve in curves.items():
-        p = curve if callable(curve) else np.polynomial.Polynomial(np.asarray(curve))
+        p: Any = curve if callable(curve) else np.polynomial.Polynomial(np.asarray(curve))
         (line,) = ax.plot(z, np.asarray(p(z)), label=label)
         if interval is not None:
             peak = abs(np.asarray(p(np.linspace(*interval, len(z))))).max()

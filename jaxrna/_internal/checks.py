@@ -221,7 +221,7 @@ def require_signs(**settings: Any) -> None:
 
 def matrix(name: str, value: Any, *, square: bool = True) -> jax.Array:
     """Returns a dense matrix of floats."""
-    array = as_inexact(jnp.asarray(value))
+    array = as_inexact(value if isinstance(value, np.ndarray) else jnp.asarray(value))
     if array.ndim != 2 or (square and array.shape[0] != array.shape[1]):
         kind = "a square matrix" if square else "a matrix"
         raise ValueError(f"{name} must be {kind}, got shape {array.shape}.")

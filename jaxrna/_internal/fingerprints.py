@@ -14,7 +14,9 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxrna._internal import buffers
 
 # The functions of these packages depend on nothing but their code and their closures.
 _PURE_PACKAGES = ("builtins", "jax", "optax", "jaxrna")
@@ -22,7 +24,7 @@ _PURE_PACKAGES = ("builtins", "jax", "optax", "jaxrna")
 _MAX_DEPTH = 40
 _CONSTANTS = (str, bytes, int, type(None), type, enum.Enum, np.dtype, types.CodeType)
 
-CUSTOM_RULES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
+DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 _jaxprs: weakref.WeakKeyDictionary[Jaxpr, "Fingerprint"] = weakref.WeakKeyDictionary()
 
@@ -59,15 +61,16 @@ class _Identity:
         return isinstance(other, _Identity) and self.content is other.content
 
 
-def of(thing: Any, *, strict: bool = False, depth: int = 0) -> Hashable:
+def of(thing: Any, *, strict: bool = False, depth: int = 0, live: bool = False) -> Hashable:
     """A key for a setting, a function or a jaxpr.
 
     What cannot be looked into is keyed by its own equality, or else by its identity. If
-    `strict`, it raises `OpaqueError` instead.
+    `strict`, it raises `OpaqueError` instead. What is `live` is held by a callback, which
+    may read or change it later, so an equal object will not do.
     """
 
-    def each(items: Any) -> tuple[Hashable, ...]:
-        return tuple(of(item, strict=strict, depth=depth + 1) for item in items)
+    def each(items: Any, live: bool = live) -> tuple[Hashable, ...]:
+        return tuple(of(item, strict=strict, depth=depth + 1, live=live) for item in items)
 
     if isinstance(thing, _CONSTANTS):
         return type(thing), thing
@@ -75,18 +78,17 @@ def of(thing: Any, *, strict: bool = False, depth: int = 0) -> Hashable:
         return type(thing), repr(thing)  # Unlike equality, this tells -0.0 and finds NaN.
     if isinstance(thing, Fingerprint):
         return thing
-    if isinstance(thing, ClosedJaxpr | Jaxpr):
+    if is_jaxpr(thing):
         return _of_jaxpr(thing)
     if depth < _MAX_DEPTH:
-        if isinstance(thing, tuple | list):
-            return type(thing), each(thing)
-        if isinstance(thing, dict):
-            return type(thing), each(thing.items())
+        if isinstance(thing, tuple if live else tuple | list | dict):
+            return type(thing), each(thing.items() if isinstance(thing, dict) else thing)
         if isinstance(thing, functools.partial):
-            return each((thing.func, thing.args, thing.keywords))
+            return each((thing.func, thing.args, *thing.keywords.items()), not strict)
         if isinstance(thing, types.FunctionType):
             cells = thing.__closure__ or ()
-            head = thing.__code__, each((thing.__defaults__, thing.__kwdefaults__))
+            defaults = thing.__defaults__, *(thing.__kwdefaults__ or {}).items()
+            head = thing.__code__, each(defaults, not strict)
             if is_pure(thing.__globals__.get("__name__")):
                 return *head, each(map(_contents, cells))
             if not strict:  # A callback, which reads its variables when it is called.
@@ -100,7 +102,8 @@ def of(thing: Any, *, strict: bool = False, depth: int = 0) -> Hashable:
         hash(thing)
     except TypeError:
         return _Identity(thing)
-    return type(thing), thing
+    is_users = (live or callable(thing)) and not is_pure(type(thing).__module__)
+    return _Identity(thing) if is_users else (type(thing), thing)
 
 
 def is_pure(module: str | None) -> bool:
@@ -113,6 +116,11 @@ def _contents(cell: types.CellType) -> Any:
         return cell.cell_contents
     except ValueError:  # The variable was never assigned.
         return None
+
+
+def is_jaxpr(thing: Any) -> bool:
+    """Whether this is a jaxpr, open or closed."""
+    return isinstance(getattr(type(thing), "eqns", None), property)
 
 
 def open_jaxpr(jaxpr: Any) -> Jaxpr:
@@ -135,6 +143,7 @@ def of_equations(jaxpr: Jaxpr) -> Fingerprint:
 
     def name(atom: Any) -> Hashable:
         if isinstance(atom, Literal):
+            atom.val = buffers.copied(atom.val)  # JAX keeps a user's 0-d array as it is.
             return atom.aval, np.asarray(atom.val).tobytes()
         return names[atom]
 
@@ -148,6 +157,6 @@ def of_equations(jaxpr: Jaxpr) -> Fingerprint:
 
 
 def _parameters(eqn: JaxprEqn) -> Hashable:
-    if eqn.primitive in CUSTOM_RULES:  # Programs are stripped of the rules before caching.
+    if eqn.primitive.name in DERIVATIVE_RULES:  # Programs lose these before caching.
         return of(eqn.params["call_jaxpr"])
     return tuple((key, of(value)) for key, value in eqn.params.items())

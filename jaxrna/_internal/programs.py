@@ -1,5 +1,6 @@
 """A user's function as a pytree: the computation, and the arrays that it reads."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,18 +9,22 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 
-from jaxrna._internal import fingerprints
-from jaxrna._internal.fingerprints import CUSTOM_RULES, open_jaxpr
+from jaxrna._internal import buffers, fingerprints
+from jaxrna._internal.fingerprints import DERIVATIVE_RULES, is_jaxpr, open_jaxpr
 from jaxrna._internal.tree import PyTree
 
+RULES = (*DERIVATIVE_RULES, "custom_vmap_call")
 
+
+@dataclasses.dataclass(eq=False)
 class _Code:
-    """The static half of a `Program`, which is equal for equal computations."""
+    """The static half of a `Program`."""
 
-    def __init__(self, jaxpr: Jaxpr, outputs: PyTree) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
+    jaxpr: Jaxpr
+    outputs: PyTree
+    read_refs: set[int]  # The inputs that the jaxpr takes as a `jax.Ref`, and only reads.
 
     @functools.cached_property
     def fingerprint(self) -> fingerprints.Fingerprint:
@@ -27,14 +32,8 @@ class _Code:
         return fingerprints.Fingerprint(equations, jax.tree.structure(self.outputs))
 
     @functools.cached_property
-    def primitives(self) -> set[Any]:
-        return {eqn.primitive for eqn in _all_equations(self.jaxpr)}
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Code) and self.fingerprint == other.fingerprint
+    def primitives(self) -> set[str]:
+        return {eqn.primitive.name for eqn in _all_equations(self.jaxpr)}
 
 
 @jax.tree_util.register_pytree_node_class
@@ -47,8 +46,11 @@ class Program:
     def __call__(self, *args: PyTree) -> Any:
         jaxpr = self._code.jaxpr
         values = [*self._arrays, *jax.tree.leaves(args)]
-        if self.has_rules:  # A rule may index its inputs with tracers, as NumPy cannot.
-            values = list(map(jnp.asarray, values))
+        for i, value in enumerate(values):
+            if i in self._code.read_refs:
+                values[i] = jax.new_ref(value)
+            elif self.has_rules and not isinstance(value, jax.Ref):
+                values[i] = jnp.asarray(value)  # A rule may index it with tracers.
         split = len(jaxpr.constvars)
         outputs = jax.core.eval_jaxpr(jaxpr, values[:split], *values[split:])
         return jax.tree.unflatten(jax.tree.structure(self.outputs), outputs)
@@ -63,23 +65,29 @@ class Program:
         """The `jax.typeof` of each leaf that it returns."""
         return [var.aval for var in self._code.jaxpr.outvars]
 
+    @property
+    def fingerprint(self) -> fingerprints.Fingerprint:
+        """A key that is equal for equal computations."""
+        return self._code.fingerprint
+
     def uses(self, *names: str) -> bool:
         """Whether it holds a primitive of one of these names, at any depth."""
-        return any(primitive.name in names for primitive in self._code.primitives)
+        return not self._code.primitives.isdisjoint(names)
 
     @property
     def has_rules(self) -> bool:
         """Whether it calls a function with a custom derivative."""
-        return not self._code.primitives.isdisjoint(CUSTOM_RULES)
+        return self.uses(*DERIVATIVE_RULES)
 
-    def without_rules(self) -> "Program":
-        """The same values, for use where no derivative is taken.
+    def without(self, rules: tuple[str, ...]) -> "Program":
+        """The same values, for use where these kinds of custom rule are not needed.
 
-        A custom derivative is a Python closure: it may hold data, and it may change.
+        A rule is a Python closure: it may hold data, and it may change.
         """
-        if not self.has_rules:
+        if not self.uses(*rules):
             return self
-        return Program(_Code(_strip(self._code.jaxpr), self.outputs), self._arrays)
+        code = dataclasses.replace(self._code, jaxpr=_strip(self._code.jaxpr, rules))
+        return Program(code, self._arrays)
 
     def tree_flatten(self) -> tuple[list[Any], _Code]:
         return self._arrays, self._code
@@ -105,13 +113,20 @@ def trace(function: Callable[..., Any], bound: list[Any], *like: PyTree) -> Prog
         closed = jax.make_jaxpr(inlined)(*jax.tree.leaves((bound, like)))
     # Recent versions of JAX keep the constants in the jaxpr, and this drops them.
     jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
-    return Program(_Code(jaxpr, outputs), [*map(_plain, closed.consts), *bound])
+    # A `jax.Ref` cannot be batched or detached, so one that is only read becomes its value.
+    refs = {i for i, const in enumerate(closed.consts) if isinstance(const, jax.Ref)}
+    if refs and any(
+        e.primitive.name in ("swap", "addupdate") for e in _all_equations(jaxpr)
+    ):
+        refs = set()
+    consts = [c[...] if i in refs else _plain(c) for i, c in enumerate(closed.consts)]
+    return Program(_Code(jaxpr, outputs, refs), [*consts, *bound])
 
 
 def _plain(const: Any) -> Any:
     """Unwraps a NumPy constant from JAX's class, for which `jit` has no fast call."""
     is_wrapped = isinstance(const, np.ndarray) and not jax.typeof(const).weak_type
-    return np.asarray(const) if is_wrapped else const
+    return buffers.secured(np.asarray(const) if is_wrapped else const)
 
 
 def _hides_arrays(eqn: JaxprEqn) -> bool:
@@ -122,7 +137,7 @@ def _hides_arrays(eqn: JaxprEqn) -> bool:
     return bool(inner.consts) or any(map(_hides_arrays, inner.eqns))
 
 
-def _inline(closed: ClosedJaxpr, *args: Any) -> list[Any]:
+def _inline(closed: Any, *args: Any) -> list[Any]:
     """Evaluates a jaxpr with such calls inlined, which brings their arrays to the top."""
     jaxpr = closed.jaxpr
     inputs = zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True)
@@ -143,35 +158,33 @@ def _inline(closed: ClosedJaxpr, *args: Any) -> list[Any]:
     return read(jaxpr.outvars)
 
 
-def _inner_jaxprs(parameter: Any) -> Iterator[Jaxpr]:
-    for item in parameter if isinstance(parameter, tuple) else (parameter,):
-        if isinstance(item, ClosedJaxpr | Jaxpr):
-            yield open_jaxpr(item)
+def _all_equations(thing: Any) -> Iterator[JaxprEqn]:
+    """The equations of a jaxpr, or of a parameter of an equation, at any depth."""
+    for item in thing if isinstance(thing, tuple) else (thing,):
+        for eqn in item.eqns if is_jaxpr(item) else ():
+            yield eqn
+            for parameter in eqn.params.values():
+                yield from _all_equations(parameter)
 
 
-def _all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for parameter in eqn.params.values():
-            for inner in _inner_jaxprs(parameter):
-                yield from _all_equations(inner)
-
-
-def _strip(thing: Any) -> Any:
-    """A jaxpr, or a parameter of an equation, with plain calls for custom derivatives."""
-    equations = (eqn for inner in _inner_jaxprs(thing) for eqn in _all_equations(inner))
-    if not any(eqn.primitive in CUSTOM_RULES for eqn in equations):
+def _strip(thing: Any, rules: tuple[str, ...]) -> Any:
+    """A jaxpr, or a parameter of an equation, with plain calls in place of these rules."""
+    if not any(eqn.primitive.name in rules for eqn in _all_equations(thing)):
         return thing
     if isinstance(thing, tuple):
-        parts = map(_strip, thing)
+        parts = (_strip(part, rules) for part in thing)
         return type(thing)(*parts) if hasattr(thing, "_fields") else tuple(parts)
     if open_jaxpr(thing) is not thing:
-        return thing.replace(jaxpr=_strip(thing.jaxpr))
+        return thing.replace(jaxpr=_strip(thing.jaxpr, rules))
 
     def plain(eqn: JaxprEqn) -> JaxprEqn:
-        if eqn.primitive in CUSTOM_RULES:
-            params = {"call_jaxpr": _strip(eqn.params["call_jaxpr"])}
-            return eqn.replace(primitive=primitives.closed_call_p, params=params)
-        return eqn.replace(params={key: _strip(p) for key, p in eqn.params.items()})
+        params = {key: _strip(value, rules) for key, value in eqn.params.items()}
+        if eqn.primitive.name not in rules:
+            return eqn.replace(params=params)
+        call = next(filter(is_jaxpr, params.values()))
+        # JAX counts a `nondiff_argnums` keyword among the names, and a plain call may not.
+        inner = call.jaxpr.replace(debug_info=call.jaxpr.debug_info.with_unknown_names())
+        params = {"call_jaxpr": inner if call.jaxpr is call else call.replace(jaxpr=inner)}
+        return eqn.replace(primitive=primitives.closed_call_p, params=params)
 
     return thing.replace(eqns=list(map(plain, thing.eqns)))

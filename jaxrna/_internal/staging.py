@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from jaxrna._internal import checks, fingerprints, programs
+from jaxrna._internal import buffers, checks, fingerprints, models, programs
 from jaxrna._internal.programs import Program, is_program
 from jaxrna._internal.tree import PyTree
 
@@ -47,11 +47,17 @@ def _is_static(node: Any) -> bool:
 
 def hold(tree: PyTree, *, trace_numbers: bool = False) -> PyTree:
     """Makes a tree fit to pass to `jit`, by marking all but its arrays as static."""
-    traced = (Array, np.ndarray, np.number, np.bool_, Program)
-    traced += (numbers.Number,) if trace_numbers else ()
-    return jax.tree.map(
-        lambda x: x if isinstance(x, traced) else _Static(x), tree, is_leaf=is_program
-    )
+    traced = Array, np.ndarray, np.bool_, numbers.Number if trace_numbers else np.number
+
+    def mark(node: Any) -> Any:
+        if is_whole(node):
+            return node if is_program(node) else hold(node)
+        return buffers.secured(node) if isinstance(node, traced) else _Static(node)
+
+    def is_whole(node: Any) -> bool:
+        return is_program(node) or (trace_numbers and models.is_equinox(node))
+
+    return jax.tree.map(mark, tree, is_leaf=is_whole)
 
 
 def release(tree: PyTree) -> PyTree:
@@ -79,18 +85,18 @@ def derived(
 ) -> Callable[..., T]:
     """`function(program, ...)` as a pytree, for a function that differentiates `program`.
 
-    Custom derivatives do not survive `detach`, so if there are any it is traced at once.
+    Custom rules do not survive `detach`, so if there are any it is traced at once.
     """
     bound = jax.tree_util.Partial(function, program)
-    return hoisted(bound, *like) if program.has_rules else bound
+    return hoisted(bound, *like) if program.uses(*programs.RULES) else bound
 
 
-def detach(tree: T) -> T:
+def detach(tree: T, rules: tuple[str, ...] = programs.DERIVATIVE_RULES) -> T:
     """The same arrays and programs, with no derivatives."""
 
     def stop(node: Any) -> Any:
         if is_program(node):
-            return jax.tree.map(stop, node.without_rules())
+            return jax.tree.map(stop, node.without(rules))
         return lax.stop_gradient(node) if isinstance(node, Tracer) else node
 
     return jax.tree.map(stop, tree, is_leaf=is_program)
@@ -143,14 +149,18 @@ def prepared(
         program = _detach_if_concrete(programs.trace(call, arrays, like), like)
         if program.has_rules:
             return program  # It may yet be differentiated, by rules that have no key.
-        run = prepared(
-            _run, tuple(map(jax.tree.leaves, like)), donate_last, program=program
-        )
-        return lambda args: run(tuple(map(jax.tree.leaves, args)))
+        flat = tuple(map(jax.tree.leaves, like))
+        run_flat = prepared(_run, flat, donate_last, program=program)
+        return lambda args: run_flat(tuple(map(jax.tree.leaves, args)))
     donated = len(jax.tree.leaves(like[-1])) if donate_last else 0
     jitted = _jit(_Call(key, donated, function, jax.tree.structure((held, like))))
     arrays = jax.tree.leaves(held)
-    return lambda args: jitted(*arrays, *jax.tree.leaves(args))
+
+    def run(args: tuple[Any, ...]) -> T:
+        leaves = *arrays, *jax.tree.leaves(args)
+        return buffers.awaited(jitted(*leaves), leaves)
+
+    return run
 
 
 def _run(*leaves: Any, program: Program) -> Any:
@@ -158,7 +168,7 @@ def _run(*leaves: Any, program: Program) -> Any:
 
 
 def _detach_if_concrete(tree: T, others: PyTree) -> T:
-    return detach(tree) if checks.is_concrete(tree, others) else tree
+    return detach(tree, programs.RULES) if checks.is_concrete(tree, others) else tree
 
 
 def _key(tree: PyTree, *, is_data: bool = False) -> Hashable:
@@ -166,7 +176,7 @@ def _key(tree: PyTree, *, is_data: bool = False) -> Hashable:
     if is_program(tree):
         if tree.has_rules:
             raise fingerprints.OpaqueError
-        return jax.tree.structure(tree)
+        return tree.fingerprint
     if _is_static(tree):
         return fingerprints.of(tree.content, strict=True)
     children, structure = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)

@@ -17,6 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxrna._internal import buffers
+
 PyTree = Any
 
 # From this size on, a leaf is bound by memory traffic, so we choose the form that moves
@@ -30,7 +32,8 @@ def as_inexact(tree: PyTree) -> PyTree:
 
     def convert(leaf: ArrayLike) -> Array:
         dtype = jnp.result_type(leaf)
-        return jnp.asarray(leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+        is_inexact = jnp.issubdtype(dtype, jnp.inexact)
+        return jnp.asarray(buffers.copied(leaf), dtype if is_inexact else float)
 
     return jax.tree.map(convert, tree)
 

@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna._internal import axes, checks, stacks, staging, tree
+from jaxrna._internal import axes, buffers, checks, stacks, staging, tree
 from jaxrna._internal.tree import PyTree
 
 
@@ -104,7 +104,7 @@ def record(
     num_pairs = checks.count("num_steps", num_steps, stride) // stride
     if combination is not None:
         _check_combination(combination, num_steps, momentum)
-        combination = jnp.asarray(combination)
+        combination = jnp.asarray(buffers.copied(combination))
     return _record(
         x0,
         checks.argument_tuple(args),

@@ -79,7 +79,7 @@ def given(
             f"With jac=True, fun must return a pair ({first}, gradient), got "
             f"{jax.tree.map(jnp.shape, output)}."
         )
-    return checks.split_aux(output[0], has_aux), unknowns.select("The gradient", output[1])
+    return checks.split_aux(output[0], has_aux), unknowns.select_gradient(output[1])
 
 
 def value_function(

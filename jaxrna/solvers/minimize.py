@@ -110,7 +110,7 @@ def minimize(
     options = reporting.options(trace, progress, max_steps, callback)
     mode = gradients.automatic_mode(jac)
     with contextlib.nullcontext() if jit else host.precision_of(x0):
-        unknowns = Unknowns(x0, frozen)
+        unknowns = Unknowns(x0, frozen, with_state=False)
         penalty = constraints.parse(unknowns.start, bounds, l1)
         x, options = (
             constrained.clipped(unknowns.start, penalty),

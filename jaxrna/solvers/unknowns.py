@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import numbers
 import traceback
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrna._internal import checks, tree
+from jaxrna._internal import checks, models, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop.reporting import Observer, Options
 from jaxrna.solvers.solution import Solution
@@ -31,22 +32,42 @@ def _is_float_array(leaf: Any) -> bool:
     return isinstance(leaf, _ARRAYS) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
+def _candidates(x0: PyTree, with_state: bool) -> list[bool]:
+    """For each leaf, whether it is an unknown unless it is frozen."""
+    leaves = jax.tree.leaves(x0)
+    all_numbers = all(map(_is_number, leaves))
+    plain = [all_numbers or _is_float_array(leaf) for leaf in leaves]
+    pairs = zip(models.trainable(x0, with_state=with_state), plain, strict=True)
+    flags = [other if flag is None else flag for flag, other in pairs]
+    return (
+        flags if any(flags) else plain
+    )  # A module with no parameters is a mere container.
+
+
 class Unknowns:
     """Splits a start into its unknowns and the leaves that stay as they are.
 
-    A tree with a leaf that is no number is a model, such as an Equinox or NNX module, and
-    only its floating-point arrays are unknowns. In any other tree all leaves are.
+    In an Equinox or NNX module the unknowns are its parameters, each counted once. Any
+    other leaf is one too, unless some leaf of the tree is no number: then only the
+    floating-point arrays are.
+
+    Args:
+        x0: The start.
+        frozen: A prefix of `x0`, true for the leaves to leave alone.
+        with_state: Whether the floats of an NNX module that are no `Param` are unknowns.
 
     Attributes:
         start: The unknowns as floats, in the tree of `x0` with None for the other leaves.
     """
 
-    def __init__(self, x0: PyTree, frozen: PyTree = None) -> None:
+    def __init__(self, x0: PyTree, frozen: PyTree = None, with_state: bool = True) -> None:
+        self._x0, self._first_uses = x0, models.first_uses(x0)
         self._leaves, self._structure = jax.tree.flatten(x0)
-        is_model = not all(map(_is_number, self._leaves))
+        self._has_ties = len(set(self._first_uses)) < len(self._leaves)
+        held = set(itertools.compress(self._first_uses, _flags(frozen, x0)))
         self._free = [
-            not held and (_is_float_array(leaf) or not is_model)
-            for leaf, held in zip(self._leaves, _flags(frozen, x0), strict=True)
+            is_candidate and self._first_uses[i] == i and i not in held
+            for i, is_candidate in enumerate(_candidates(x0, with_state))
         ]
         if self._leaves and not any(self._free):
             raise ValueError(
@@ -60,12 +81,24 @@ class Unknowns:
             whole = self._structure.unflatten(list(whole))  # As NumPy code returns it.
         if all(self._free):
             return whole
+        pairs = zip(self._parts(name, whole), self._free, strict=True)
+        return self._structure.unflatten([part if free else None for part, free in pairs])
+
+    def select_gradient(self, whole: PyTree) -> PyTree:
+        """Likewise for a gradient, which may have one term for each use of a variable."""
+        if self._has_ties:
+            parts = self._parts("The gradient", whole)
+            for i in sorted(set(models.first_uses(whole))):
+                if (first := self._first_uses[i]) != i and self._free[first]:
+                    parts[first] = parts[first] + parts[i]
+            whole = self._structure.unflatten(parts)
+        return self.select("The gradient", whole)
+
+    def _parts(self, name: str, whole: PyTree) -> list[Any]:
         try:
-            parts = self._structure.flatten_up_to(whole)
+            return self._structure.flatten_up_to(whole)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must have the structure of x0. {error}") from None
-        pairs = zip(parts, self._free, strict=True)
-        return self._structure.unflatten([part if free else None for part, free in pairs])
 
     @property
     def _is_scalar_list(self) -> bool:
@@ -81,7 +114,8 @@ class Unknowns:
             return jnp.zeros_like(leaf) if zero_rest and _is_number(leaf) else leaf
 
         pairs = zip(self._leaves, self._free, strict=True)
-        return self._structure.unflatten([next(new) if f else rest(x) for x, f in pairs])
+        whole = self._structure.unflatten([next(new) if f else rest(x) for x, f in pairs])
+        return models.tied_like(self._x0, whole) if self._has_ties else whole
 
     def complete(self, solution: Solution) -> Solution:
         """The solution, with an `x` like `x0`."""

@@ -28,9 +28,7 @@ def parse(name: str, values: Any) -> Any:
                 f"The leaves of grid[{name!r}] must have the same length on axis 0, got "
                 f"shapes {jax.tree.map(np.shape, values)}."
             )
-        values = jax.tree.map(
-            lambda x: x if isinstance(x, Array) else np.asarray(x), values
-        )
+        values = jax.tree.map(lambda x: x if isinstance(x, Array) else np.array(x), values)
     if not length(values):
         raise ValueError(f"grid[{name!r}] is empty. Give it at least one value.")
     return values

@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from jaxrna._internal import checks, programs, sizes, staging
+from jaxrna._internal import buffers, checks, programs, sizes, staging
 from jaxrna._internal.tree import PyTree
 from jaxrna.sweeps import axis
 from jaxrna.sweeps.results import Sweep
@@ -156,10 +156,7 @@ def _replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
     if mesh is None:
         return tree
     sharding = NamedSharding(mesh, PartitionSpec())
-    return jax.tree.map(
-        lambda x: jax.device_put(jnp.asarray(x), sharding) if checks.is_concrete(x) else x,
-        tree,
-    )
+    return jax.tree.map(lambda x: buffers.placed(x, sharding), tree)
 
 
 def _prepared(

@@ -1,5 +1,6 @@
 """A direct call solves today's problem, compiles only what is new, and holds no data."""
 
+import functools
 import gc
 import weakref
 
@@ -16,16 +17,25 @@ from jaxrna._internal.packing import Packed
 from tests.helpers import compilations
 
 ZERO = np.zeros(2, "float32")
+PLAIN = optax.sgd(0.5)  # It compiles far faster than the default methods.
 
 
 def _closest(target):
-    return jaxrna.minimize(lambda x: jnp.sum((x - target()) ** 2), ZERO).x
+    return jaxrna.minimize(lambda x: jnp.sum((x - target()) ** 2), ZERO, method=PLAIN).x
+
+
+def _fixed_point(fun, x0=ZERO, **options):
+    return jaxrna.fixed_point(fun, x0, method=PLAIN, rtol=1e-6, **options).x
+
+
+def _step(fun, x0=ZERO, **options):
+    return jaxrna.record(fun, x0, 1, **options).outputs[0]
 
 
 # Each returns target(), which it calls only from inside the function that it is given.
 FINDERS = {
     "minimize": _closest,
-    "fixed_point": lambda t: jaxrna.fixed_point(lambda x: (x + t()) / 2, ZERO).x,
+    "fixed_point": lambda t: _fixed_point(lambda x: (x + t()) / 2),
     "solve_linear": lambda t: jaxrna.solve_linear(lambda x: x / t(), ZERO + 1).x,
     "primal_dual": lambda t: (
         jaxrna.primal_dual(
@@ -33,9 +43,12 @@ FINDERS = {
             jaxrna.prox.zero(),
             lambda v, step: (v + step * t()) / (1 + step),
             ZERO,
+            method=optax.sgd(1.0),
+            sigma=0.9,
+            tau=0.9,
         ).x
     ),
-    "record": lambda t: jaxrna.record(lambda x: 0 * x + t(), ZERO, 1).outputs[0],
+    "record": lambda t: _step(lambda x: 0 * x + t()),
 }
 
 
@@ -54,6 +67,136 @@ def test_new_data_is_solved_for_compiles_nothing_and_is_freed(find):
     assert data() is None
 
 
+def _aligned_ones(size):
+    """JAX reads such an array in place."""
+    room = np.ones(size + 16, "float32")
+    return room[-room.ctypes.data % 64 // 4 :][:size]
+
+
+@jax.jit
+def _slow_zero():
+    """Whatever needs this runs only after the call that asked for it has returned."""
+    x = jax.lax.fori_loop(0, 300, lambda _, x: jnp.sin(x), jnp.ones(20_000))
+    return (x > 2).sum().astype("float32")
+
+
+def _mean(x, y, late):
+    return 0 * x + y.mean() + late
+
+
+def _closed_over(y, late):
+    return _fixed_point(lambda x: _mean(x, y * (1 + late), late))
+
+
+def _as_start(y, late):
+    return _fixed_point(lambda x: x + late, y).mean()
+
+
+def _derivative(y, late):
+    return jax.jvp(lambda a: _step(lambda x: (a * y).mean() + x), (late,), (1 + late,))[1]
+
+
+def _swept(y, late):
+    return jaxrna.sweep(_mean, {"late": late[None]}, args=(ZERO, y)).results
+
+
+READERS = {
+    "closed over": _closed_over,
+    "args": lambda y, late: _step(_mean, args=(y, late)),
+    "start": _as_start,
+    "vmap": lambda y, late: jax.vmap(lambda a: _step(_mean, args=(y, a)))(late[None]),
+    "derivative": _derivative,
+    "sweep": _swept,
+}
+
+
+@pytest.mark.parametrize("size", [256, 2**19], ids=["small", "large"])
+@pytest.mark.parametrize("read", READERS.values(), ids=READERS)
+def test_a_numpy_array_may_be_refilled_as_soon_as_the_call_returns(read, size):
+    y, found = _aligned_ones(size), []
+    for _ in range(2):
+        found.append(read(y, _slow_zero()))
+        y += 1
+    assert_allclose([np.mean(x) for x in found], [1, 2], rtol=1e-4)
+
+
+def test_only_a_large_numpy_array_is_waited_for_and_it_is_not_copied(monkeypatch):
+    large, waits = _aligned_ones(2**19), []
+    monkeypatch.setattr(jax, "block_until_ready", lambda x: waits.append(x) or x)
+    for y in (jnp.asarray(large), _aligned_ones(256)):
+        _step(_mean, args=(y, jnp.zeros(())))
+    assert not waits
+    program = staging.hoisted(lambda x, y: x * large + y, 0.0, args=(large,))
+    assert [np.shares_memory(x, large) for x in jax.tree.leaves(program)] == [True, True]
+
+
+def test_a_numpy_scalar_array_may_change_in_place():
+    staging._jit.cache_clear()
+    a = np.array(1, "float32")
+    for expected in (1, 2, 3):
+        assert_allclose(_step(lambda x: x + a), expected)
+        a[...] += 1
+
+
+def _note(x, log):
+    log.append(1)
+    return x
+
+
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda log: functools.partial(_note, log=log),
+        lambda log: lambda x, a=log: _note(x, a),
+    ],
+    ids=["partial", "default"],
+)
+@pytest.mark.parametrize(
+    "call",
+    [lambda f, x: jax.pure_callback(f, x, x), lambda f, x: jax.debug.callback(f, x) or x],
+    ids=["pure", "debug"],
+)
+def test_a_callback_gets_its_own_objects(holding, call):
+    logs = [], []
+    for log in logs:
+        jax.block_until_ready(_step(functools.partial(call, holding(log))))
+        jax.effects_barrier()
+        assert log == [1]
+        log.clear()
+
+
+def test_a_custom_jvp_takes_a_keyword():
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+    def shrink(x, factor):
+        return x / factor
+
+    shrink.defjvp(lambda factor, x, t: (x[0] / factor, t[0] / factor))
+    assert_allclose(_fixed_point(lambda x: shrink(x, factor=2) + 1), 2, rtol=1e-5)
+
+
+def test_a_custom_vmap_compiles_once_and_its_rule_is_used_as_it_is_now():
+    offset = [10]
+    shift = jax.custom_batching.custom_vmap(lambda x: x + 1)
+    shift.def_vmap(lambda _, batched, x: (x + offset[0], batched[0]))
+    _step(shift)
+    with compilations() as messages:
+        assert_allclose(_step(shift), 1)
+    assert not messages
+    for offset[0] in (10, 20):
+        assert_allclose(jax.vmap(lambda x: _step(shift, x))(ZERO), offset[0])
+
+
+def test_a_function_may_read_a_ref():
+    def solve(ref, scale=1.0):
+        return _fixed_point(lambda x: jax.nn.relu(x) / 2 + scale * ref[...])
+
+    ref = jax.new_ref(jnp.ones(2))
+    swept = jaxrna.sweep(functools.partial(solve, ref), {"scale": [1.0]}).results[0]
+    assert_allclose([jax.jit(solve)(ref), swept], 2, rtol=1e-5)
+    _step(lambda x: jax.ref.addupdate(ref, ..., x + 1) or x)
+    assert_allclose(ref[...], 2)
+
+
 class Model:
     def __init__(self):
         self.target = np.ones(2, "float32")
@@ -65,8 +208,10 @@ class Model:
 def test_a_changed_object_is_seen_as_a_method_and_in_args():
     model = Model()
     calls = [
-        lambda: jaxrna.minimize(model.loss, ZERO).x,
-        lambda: jaxrna.minimize(lambda x, m: m.loss(x), ZERO, args=(model,)).x,
+        lambda: jaxrna.minimize(model.loss, ZERO, method=PLAIN).x,
+        lambda: (
+            jaxrna.minimize(lambda x, m: m.loss(x), ZERO, args=(model,), method=PLAIN).x
+        ),
     ]
     for number, call in enumerate(calls * 2):
         if number < 2:
@@ -146,7 +291,7 @@ def test_a_custom_derivative_survives_when_it_is_needed():
 
 
 def _fingerprint(function):
-    return jax.tree.structure(staging.hoisted(function, ZERO))
+    return staging.hoisted(function, ZERO).fingerprint
 
 
 def test_fingerprints_tell_computations_apart():

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from flax import nnx
 from numpy.testing import assert_allclose
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxrna
 
 INPUTS = np.linspace(-1, 1, 20, dtype="float32")[:, None]
+PLAIN = optax.sgd(0.25)  # It compiles far faster than the default methods.
 
 
 def misfit(model):
@@ -30,13 +32,15 @@ def test_an_equinox_model_comes_back_trained_but_for_its_frozen_layer():
 
 
 def test_a_solution_with_records_passes_through_equinoxs_filters():
-    found = jaxrna.fixed_point(jnp.cos, 1.0, trace=lambda now: now.x, max_steps=2)
+    found = jaxrna.fixed_point(
+        jnp.cos, 1.0, trace=lambda now: now.x, max_steps=2, method=PLAIN
+    )
     assert eqx.combine(*eqx.partition(found, eqx.is_array)).recorded is found.recorded
 
 
 def test_scipys_pairs_of_bounds_cover_frozen_scalars_too():
     pairs, frozen = [(0, 1), (0, 5), (2, 3)], (False, True, False)
-    found = jaxrna.minimize(sum, (0.5, 9.0, 2.5), frozen=frozen, bounds=pairs)
+    found = jaxrna.minimize(sum, (0.5, 9.0, 2.5), frozen=frozen, bounds=pairs, method=PLAIN)
     assert found.x == (0, 9, 2)
 
 
@@ -61,6 +65,65 @@ def test_an_nnx_model_with_dropout_comes_back_trained():
     # The mask is the same as in training. The fit may be exact but for rounding.
     assert_allclose(loss(found.x), found.value, rtol=1e-2, atol=1e-12)
     assert found.value < loss(model) / 20
+
+
+class Tied(nnx.Module):
+    def __init__(self):
+        self.a = self.b = nnx.Param(jnp.zeros(()))
+        self.first = self.second = nnx.Dict(w=nnx.Param(jnp.zeros(())))
+        self.mask, self.mean = nnx.Variable(jnp.array([1, 0])), nnx.BatchStat(jnp.ones(()))
+
+
+def _tied_loss(m):
+    misses = m.a[...] - 1, m.b[...] - 3, m.first.w[...], m.second.w[...] - 2 * m.mean[...]
+    return sum(miss**2 for miss in misses) * m.mask[0] / 2
+
+
+@pytest.mark.parametrize("jac", [None, jax.grad(_tied_loss, allow_int=True)])
+def test_nnx_params_alone_are_trained_and_tied_ones_stay_tied(jac):
+    model = Tied()
+    found = jaxrna.minimize(_tied_loss, model, jac=jac, method=PLAIN).x
+    assert found.a is found.b
+    assert found.first is found.second
+    assert_allclose([found.a[...], found.first.w[...], found.mean[...]], [2, 1, 1], 1e-3)
+    assert found.mask[...] is model.mask[...]
+    assert model.a[...] == 0
+
+
+def test_a_map_solves_for_nnx_state_too_and_one_frozen_use_freezes_a_variable():
+    def update(m):
+        m.mean[...], m.a[...] = m.mean[...] / 2 + 2, 7.0
+        return m
+
+    frozen = jax.tree.map_with_path(lambda path, _: path[0].name == "b", Tied())
+    found = jaxrna.fixed_point(update, Tied(), frozen=frozen, method=optax.sgd(1.0)).x
+    assert_allclose([found.mean[...], found.a[...], found.b[...]], [4, 0, 0], 1e-3)
+
+
+class Scaled(eqx.Module):
+    weight: jax.Array
+    scale: float = 0.5
+
+
+def test_an_equinox_modules_numbers_are_settings_unless_it_has_nothing_else():
+    def loss(m):
+        return (m.weight - 1) ** 2 + (m.scale - 2) ** 2
+
+    found = jaxrna.minimize(loss, Scaled(jnp.zeros(())), method=PLAIN).x
+    assert_allclose([found.weight, found.scale], [1, 0.5], 1e-3)
+    found = jaxrna.minimize(loss, Scaled(0.0), method=PLAIN).x
+    assert_allclose([found.weight, found.scale], [1, 2], 1e-3)
+
+
+def test_attention_which_holds_a_dropout_works_as_the_start_and_in_args():
+    def loss(model, other):
+        x = INPUTS[:3]
+        return jnp.sum((model(x, x, x) - other(x, x, x)) ** 2)
+
+    start, target = (eqx.nn.MultiheadAttention(1, 1, key=jax.random.key(k)) for k in (0, 1))
+    found = jaxrna.minimize(loss, start, args=(target,), method=PLAIN, max_steps=20)
+    assert found.x.dropout == start.dropout
+    assert found.value < loss(start, target) / 2
 
 
 def picked(p):
@@ -119,7 +182,7 @@ def _looping(z):  # Reverse mode cannot differentiate this.
 )
 def test_each_kind_of_jac(fun, jac):
     found = jaxrna.minimize(
-        fun, {"a": np.zeros(2, "complex64"), "b": 0}, jac=jac, has_aux=True
+        fun, {"a": np.zeros(2, "complex64"), "b": 0}, jac=jac, has_aux=True, method=PLAIN
     )
     assert found.success
     assert_allclose([*found.x["a"], found.aux], [1 + 2j, 1 + 2j, 3], rtol=1e-4)
