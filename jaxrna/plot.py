@@ -149,7 +149,7 @@ def polynomials(
         (line,) = ax.plot(z, np.asarray(p(z)), label=label)
         if interval is not None:
             peak = abs(np.asarray(p(np.linspace(*interval, len(z))))).max()
-            ax.axhline(peak, color=line.get_color(), linestyle="--", linewidth=1)
+            ax.axhline(float(peak), color=line.get_color(), linestyle="--", linewidth=1)
     if interval is not None:
         ax.axvspan(*interval, color="0.94", zorder=0)
     ax.set(xlabel="z", ylabel="p(z)")

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
@@ -49,6 +49,6 @@ def _is_large(leaf: Any) -> bool:
 
 def _is_transformed_eagerly() -> bool:
     """Whether this is under `vmap` or `grad` alone, where nothing can be waited for."""
-    with jax.core.eval_context():
+    with eval_context():
         plain = get_opaque_trace_state()
     return get_opaque_trace_state() != plain and not isinstance(jax.device_put(0), Tracer)
