@@ -26,8 +26,8 @@ def automatic_mode(jac: Jac) -> Callable[[Objective, PyTree], ValueAndGradient] 
     if isinstance(jac, str) and jac == "forward":
         return _forward
     raise ValueError(
-        f"jac must be None, 'forward', True or a function, got {jac!r}. There are no "
-        "finite differences; pass jac=lambda x: scipy.optimize.approx_fprime(x, fun)."
+        f"jac must be None, 'forward', True or a function, got {jac!r}. For finite "
+        "differences, call scipy.optimize.minimize with method=jaxrna.scipy_method."
     )
 
 
