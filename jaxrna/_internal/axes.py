@@ -1,11 +1,12 @@
 """Values along the axes of `vmap` and `shard_map`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxrna._internal.tree import PyTree
 
@@ -20,12 +21,12 @@ def _max_over_batch(x: Array) -> Array:
 @_max_over_batch.def_vmap
 def _reduce_batch(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
     del batched
-    return max_over_batch(x.max() if size else jnp.zeros((), x.dtype)), False
+    return max_over_batch(x.max(0) if size else jnp.zeros(x.shape[1:], x.dtype)), False
 
 
 @jax.jit  # So that every trace holds the same equation, and has the same fingerprint.
 def max_over_batch(x: Array) -> Array:
-    """The maximum of a scalar over every enclosing `vmap`, as an unbatched value."""
+    """The maximum over every enclosing `vmap`, as an unbatched value."""
     return _max_over_batch(x)
 
 
@@ -56,3 +57,63 @@ def vary(tree: T, names: frozenset[Any]) -> T:
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree) if names else tree
+
+
+def on_mesh(tree: T) -> T:
+    """The same values, each with the current mesh in its type, if that has explicit axes.
+
+    Without it, JAX cannot give a leaf of a loop's carry a batch axis that is sharded.
+    """
+
+    def place(leaf: Any) -> Any:
+        return jax.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
+
+    is_explicit = jax.sharding.get_abstract_mesh().explicit_axes
+    return jax.tree.map(place, tree) if is_explicit else tree
+
+
+def can_gather(arrays: list[Array]) -> bool:
+    """Whether the rows of these arrays can be put in an order computed from them.
+
+    Not if they may be split over a mesh, since rows would cross devices. Nor if some vary
+    in a `shard_map` and others do not, since the new order would make them all vary.
+    """
+    types = [jax.typeof(x) for x in arrays]
+    meshes = {jax.sharding.get_abstract_mesh(), *(t.sharding.mesh for t in types)}
+    is_split = any(
+        length > 1 and name not in mesh.manual_axes
+        for mesh in meshes
+        for name, length in mesh.shape.items()
+    )
+    return not is_split and len({t.mat.varying for t in types}) == 1
+
+
+def coupled_shards(loop: Jaxpr, running: Array) -> tuple[Any, ...]:
+    """The axes of a `shard_map` whose shards must leave this loop together, but might not.
+
+    A collective waits for ever for a shard that has left. If the types show that shards
+    decide apart, this raises. With `check_vma=False` they show nothing.
+    """
+    if not in_shard_map():
+        return ()
+    names = set(_collective_axes(loop)) & set(jax.sharding.get_abstract_mesh().manual_axes)
+    if split := names & varying_in(running):
+        raise ValueError(
+            f"In shard_map, the function has a collective over {sorted(split, key=str)}, "
+            "but its unknowns or its outputs differ between those shards. Each shard would "
+            "stop by itself, and leave the others waiting. To split one problem over "
+            "devices, call the solver outside shard_map, on sharded arrays; the function "
+            "may use shard_map inside. For separate problems, take collectives beforehand."
+        )
+    return tuple(n for n in sorted(names, key=str) if not varying_in(lax.axis_index(n)))
+
+
+def _collective_axes(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        named = {getattr(effect, "name", None) for effect in equation.effects}
+        if inner := list(jaxprs_in_params(equation.params)):
+            yield from (
+                name for j in inner for name in _collective_axes(j) if name in named
+            )
+        elif equation.primitive.name != "axis_index":
+            yield from named

@@ -1,13 +1,18 @@
 """An estimate of what a traced function costs, from a count of its operations."""
 
+import itertools
 import math
-from typing import Any
+from collections.abc import Iterator
 
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+from jaxrna._internal.sizes import least_shape
 
 _FACTORISATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 # The cost of these is not known when tracing, and is seldom small.
 _UNKNOWN_COST = {"while", "pure_callback", "io_callback", "ffi_call", "pallas_call"}
+# These view an array, or touch a part of it, so its size says nothing of their cost.
+_MOVES = {"dynamic_slice", "dynamic_update_slice", "reshape", "slice", "transpose"}
 
 
 def of_jaxpr(jaxpr: Jaxpr, size: int) -> float:
@@ -17,15 +22,27 @@ def of_jaxpr(jaxpr: Jaxpr, size: int) -> float:
 
 def _of_equation(equation: JaxprEqn, size: int) -> float:
     name, params = equation.primitive.name, equation.params
-    shapes: Any = [
-        getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)
-    ]
-    sizes: list[int] = [math.prod(shape) for shape in shapes]
-    largest = max(sizes, default=0)
     if name in _UNKNOWN_COST:
         return math.inf
     if inner := [of_jaxpr(jaxpr, size) for jaxpr in jaxprs_in_params(params)]:
         return max(inner) * max(params.get("length", 1), 1)
+    return _of_operation(equation, size)
+
+
+def of_each_operation(jaxpr: Jaxpr) -> Iterator[float]:
+    """The multiplications of each operation that computes, taking every loop once."""
+    for equation in jaxpr.eqns:
+        if inner := list(jaxprs_in_params(equation.params)):
+            yield from itertools.chain(*map(of_each_operation, inner))
+        elif equation.primitive.name not in _MOVES:
+            yield _of_operation(equation, 0)
+
+
+def _of_operation(equation: JaxprEqn, size: int) -> float:
+    name, params = equation.primitive.name, equation.params
+    shapes = [least_shape(v.aval) for v in (*equation.invars, *equation.outvars)]
+    sizes: list[int] = [math.prod(shape) for shape in shapes]
+    largest = max(sizes, default=0)
     if name == "dot_general":
         contracted = params["dimension_numbers"][0][0]
         return sizes[-1] * math.prod(shapes[0][axis] for axis in contracted)

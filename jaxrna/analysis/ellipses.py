@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, tree
+from jaxrna._internal import checks, sizes, tree
 from jaxrna.analysis.ranges import directions
 from jaxrna.spectral import polynomials
 
 _ZOOMS = 40  # Grids in the search for an ellipse, which end a millionth of the size.
 _ZOOM_FACTOR = 0.7  # Slow enough to follow a narrow valley.
 _GRID_SIDE = 17
+_BYTES_PER_POINT = 64  # Four complex128 arrays, on the way to a boundary.
 
 
 class Ellipse(NamedTuple):
@@ -33,6 +34,8 @@ class Ellipse(NamedTuple):
 
     def boundary(self, num_points: int = 256) -> Array:
         """Points all around it."""
+        num_points = checks.count("num_points", num_points, 0)
+        sizes.require_memory("The points", _BYTES_PER_POINT * num_points, "Ask for fewer")
         turns, focal = directions(num_points), jnp.asarray(self.focal_distance)
         minor = jnp.sqrt(jnp.maximum(self.semi_major**2 - abs(focal) ** 2, 0))
         flat = self.semi_major * np.real(turns) + 1j * minor * np.imag(turns)

@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna._internal import axes, buffers, checks, stacks, staging, tree
+from jaxrna._internal import axes, buffers, checks, sizes, stacks, staging, tree
 from jaxrna._internal.tree import PyTree
 
 
@@ -153,6 +153,10 @@ def _record(
     stride: int,
 ) -> History:
     x0 = tree.as_inexact(x0)
+    needed = 2 * num_pairs * sizes.in_bytes(x0)
+    sizes.require_memory(
+        f"{num_pairs:,} pairs", needed, "Lower num_steps, or take a stride"
+    )
 
     def advance(_: Array, run: _Run) -> _Run:
         x = checks.cast_like("step's output", step(run.y, *args), "x0", x0)

@@ -20,6 +20,7 @@ from jaxrna.sweeps.results import Sweep
 _AXIS = "sweep"
 _PROGRESS_BATCHES = 20  # By default, so that a progress bar has something to show.
 _MAX_POINTS = 2**30  # Points are numbered in int32, with room for a batch's padding.
+_BYTES_PER_VALUE = 32  # Of a range: in int64, in its copies on the way, and as a result.
 
 
 def sweep(
@@ -91,12 +92,12 @@ def sweep(
     # JAX would sort the keys of a dict, but their order numbers the points.
     data = _replicated(staging.hold((args, list(traced.items()))), mesh)
 
-    parts = []
-    with tqdm(total=size * num_settings, disable=not progress, unit="point") as bar:
+    parts, total = [], size * num_settings
+    with tqdm(total=total, disable=not progress, unit="point") as bar:
         for number in range(num_settings):
             bound = functools.partial(fn, **axis.point(fixed, number))
             run_batch = _prepared(
-                functools.partial(_run_batch, bound, width, mesh), data, mesh
+                functools.partial(_run_batch, bound, width, mesh), data, mesh, total
             )
             for first in range(0, size, width):
                 parts.append(run_batch((np.int32(first),)))
@@ -121,7 +122,9 @@ def _parse_grid(grid: Mapping[str, Any]) -> dict[str, Any]:
         reason = "split the grid, or sample it at random along one axis"
         sizes.require_at_most("The grid's size", math.prod(lengths), _MAX_POINTS, reason)
 
-    require_room(len(values) for values in grid.values() if isinstance(values, range))
+    ranges = [len(values) for values in grid.values() if isinstance(values, range)]
+    require_room(ranges)
+    sizes.require_memory("The grid", _BYTES_PER_VALUE * sum(ranges), "Split it")
     axes = {name: axis.parse(name, values) for name, values in grid.items()}
     require_room(map(axis.length, axes.values()))
     return axes
@@ -160,13 +163,20 @@ def _replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
 
 
 def _prepared(
-    run_batch: Callable[..., PyTree], data: PyTree, mesh: Mesh | None
+    run_batch: Callable[..., PyTree], data: PyTree, mesh: Mesh | None, num_points: int
 ) -> Callable[[tuple[Any]], PyTree]:
     """Traces a batch once. Returns a cheap call on (the number of its first point,)."""
     arrays, structure = jax.tree.flatten(data)
     like = (np.int32(0),)
     program = programs.trace(
         lambda arrays, first: run_batch(structure.unflatten(arrays), first), arrays, *like
+    )
+    # The results are held in batches, and again when they are joined.
+    each = sum(sizes.in_bytes(x) // len(x) for x in jax.tree.leaves(program.outputs))
+    sizes.require_memory(
+        f"The results at {num_points:,} points",
+        2 * num_points * each,
+        "Return less from fn, or split the grid",
     )
     return staging.prepared(_call, like, program=_replicated(program, mesh))
 
@@ -188,10 +198,25 @@ def _run_batch(
     if mesh is None or mesh.size == 1:
         return run(numbers, data)
     each, every = PartitionSpec(_AXIS), PartitionSpec()
+    dealt = _deal(width // mesh.size, mesh.size)
     results = jax.shard_map(
         run, mesh=mesh, in_specs=(each, every), out_specs=each, check_vma=False
-    )(numbers, data)
-    return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, every))
+    )(numbers[dealt], data)
+    results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, every))
+    return jax.tree.map(lambda x: x[jnp.argsort(dealt)], results)
+
+
+def _deal(rounds: int, num_devices: int) -> Array:
+    """The places in a batch, device by device. Each round gives every device one point.
+
+    Slow points are neighbours, or recur with the length of an axis. So the device that a
+    round starts at advances by the golden ratio of a full turn, which has no period.
+    """
+    number = jnp.arange(rounds, dtype=jnp.uint32)
+    turn = (number * np.uint32(0x9E3779B9)).astype(jnp.float32) / 2.0**32
+    start = (turn * num_devices).astype(jnp.int32)
+    seats = (jnp.arange(num_devices, dtype=jnp.int32)[:, None] - start[None]) % num_devices
+    return (number.astype(jnp.int32)[None] * num_devices + seats).ravel()
 
 
 def _assemble(

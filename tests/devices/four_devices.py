@@ -7,17 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxrna
 from jaxrna._internal import tree
+from jaxrna.solvers.loop.chunk_width import Plan, Work
 from tests.helpers import SOLVERS, spd, train, transformations
 
 jax.config.update("jax_num_cpu_devices", 4)
 
 CURVATURES = np.linspace(1, 4, 96, dtype="float32").reshape(48, 2)
 ROWS = PartitionSpec("rows")
+PLAIN = optax.sgd(1.0)
 
 
 @pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
@@ -130,10 +133,10 @@ B, ZEROS = np.arange(12, dtype="float32"), np.zeros(3, "float32")
 ANSWERS = np.linalg.solve(A, B.reshape(4, 3).T).T.ravel()
 
 
-def on_each_shard(function, out_specs=ROWS):
+def on_each_shard(function, out_specs=ROWS, **options):
     """With the default checks, under which a loop's carry must vary from the start."""
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
-    return jax.shard_map(function, mesh=mesh, in_specs=ROWS, out_specs=out_specs)
+    return jax.shard_map(function, mesh=mesh, in_specs=ROWS, out_specs=out_specs, **options)
 
 
 @pytest.mark.parametrize("name", SOLVERS)
@@ -147,12 +150,52 @@ def test_solvers_and_their_derivatives_inside_shard_map(name):
     assert_allclose(slopes, np.tile(np.linalg.inv(A).sum(0), 4), atol=0.02)
 
 
-def test_an_objective_summed_over_shards():
+@pytest.mark.parametrize("check_vma", [True, False])
+def test_an_objective_summed_over_shards(check_vma):
     def fit(b):
-        return jaxrna.minimize(lambda x: jax.lax.psum(sum((x - b) ** 2), "rows"), ZEROS).x
+        if check_vma:
+            return jaxrna.minimize(lambda x: lax.psum(sum((x - b) ** 2), "rows"), ZEROS).x
+        return jaxrna.fixed_point(
+            lambda x: lax.pmean(x + b, "rows") / 2, ZEROS, method=PLAIN
+        ).x
 
-    found = jax.jit(on_each_shard(fit, PartitionSpec()))(B)
+    found = jax.jit(on_each_shard(fit, PartitionSpec(), check_vma=check_vma))(B)
     assert_allclose(found, B.reshape(4, 3).mean(0), rtol=1e-4)
+
+
+def coupled(rates):
+    def step(x):
+        return rates * x + lax.pmean(x, "rows") / 1000 + 1
+
+    return jaxrna.fixed_point(step, 0 * rates, method=PLAIN).success[None]
+
+
+def test_shards_that_could_leave_each_other_waiting():
+    rates = np.float32([0.1, 0.99, 0.9, 0.99])
+    with pytest.raises(ValueError, match=r"collective over \['rows'\].*outside shard_map"):
+        jax.jit(on_each_shard(coupled))(rates)
+    assert not jax.jit(on_each_shard(coupled, check_vma=False))(rates).all()
+
+
+def test_batches_on_a_mesh(sharded, monkeypatch):
+    monkeypatch.setattr(Work, "plan", lambda _, size, __: Plan(2, size))
+
+    def solve(c):
+        return jaxrna.fixed_point(lambda x: x - c * x / 4 + 1, 0 * c, method=PLAIN).x
+
+    # Chunks are gathered within a shard, and never across devices.
+    batch, mesh = jax.vmap(solve), sharded.sharding.mesh
+    for run in (batch, jax.shard_map(batch, mesh=mesh, in_specs=ROWS, out_specs=ROWS)):
+        assert_allclose(run_without_gathers(run, sharded), 4 / CURVATURES, rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (4, 16), (16, 4)])
+def test_no_device_gets_all_of_a_row_or_a_column(shape):
+    grid = {"row": np.arange(shape[0]), "column": np.arange(shape[1])}
+    device = jaxrna.sweep(lambda **_: lax.axis_index("sweep"), grid).results
+    assert np.bincount(device.ravel()).tolist() == [16] * 4
+    for line in (*np.array(device), *np.array(device).T):
+        assert np.bincount(line).max() <= len(line) / 2
 
 
 def published(b):

@@ -1,14 +1,42 @@
-"""A loop whose elements, under `vmap`, may finish at different times."""
+"""A loop that, under `vmap`, stops working on the elements that have finished.
 
+A batch runs in epochs. In each, the elements that still run are gathered in chunks of one
+width, and each chunk is taken to the same count of passes. So one body is compiled, and
+the count stays unbatched, which keeps a `lax.cond` on it a real branch. Where chunks are
+costly, a second body steps the whole batch for as long as most of it runs.
+"""
+
+import functools
+import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import jax
+import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxrna._internal import axes
+from jaxrna._internal import axes, sizes
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop.chunk_width import Plan, Work
 
 T = TypeVar("T")
+
+# Gathering a chunk and writing it back costs about two passes, so an epoch is much longer.
+# Later epochs add an eighth to the count, so that a long run has few of them.
+_MIN_EPOCH = 32
+_NEVER = np.int32(2**31 - 1)
+
+
+class _State(NamedTuple):
+    passes: Array
+    running: Array  # With one axis for each `vmap` that has been applied.
+    carry: list[Array]
+
+
+_Run = Callable[[list[Array], Array, _State], _State]
+"""`run(data, stop, state)` steps until nothing is running, or the count reaches `stop`."""
 
 
 def while_loop(
@@ -18,10 +46,167 @@ def while_loop(
 
     Under `vmap`, `count` is shared by the batch, and `step` may be applied to an element
     that has finished. It must then keep that element finished, and its results unchanged.
+
+    In `step`, `axes.max_over_batch` covers one chunk. It may decide what work is done, but
+    must not change a leaf of the carry that is otherwise the same for all elements.
     """
     names = axes.varying_in(carry)
-    return lax.while_loop(
-        lambda c: axes.max_over_batch(is_running(c[1])),
-        lambda c: (c[0] + 1, axes.vary(step(*c), names)),
-        (jnp.asarray(count, jnp.int32), axes.vary(carry, names)),
-    )
+    carry = axes.vary(axes.on_mesh(carry), names)
+    leaves, structure = jax.tree.flatten(carry)
+    start = _State(jnp.asarray(count, jnp.int32), is_running(carry), leaves)
+
+    def advance(state: _State) -> _State:
+        new = axes.vary(step(state.passes, structure.unflatten(state.carry)), names)
+        return _State(state.passes + 1, is_running(new), structure.flatten_up_to(new))
+
+    def loop(coupled: tuple[Any, ...], stop: Array, state: _State) -> _State:
+        def goes_on(state: _State) -> Array:
+            running = axes.max_over_batch(state.running)
+            if coupled:  # When one shard finishes, the others stop unfinished.
+                running = lax.pmin(running.astype(jnp.int32), coupled) > 0
+            return (state.passes < stop) & running
+
+        return lax.while_loop(goes_on, advance, state)
+
+    traced = jax.make_jaxpr(functools.partial(loop, ()))(_NEVER, start)
+    # Recent versions of JAX keep the constants in the jaxpr, and this drops them.
+    jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
+
+    def run(data: list[Array], stop: Array, state: _State) -> _State:
+        count, running, *carry = jax.core.eval_jaxpr(
+            jaxpr, data, stop, *jax.tree.leaves(state)
+        )
+        return _State(count, running, carry)
+
+    if coupled := axes.coupled_shards(jaxpr, start.running):
+        end = loop(coupled, jnp.asarray(_NEVER), start)
+    elif any("Debug" not in type(effect).__name__ for effect in jaxpr.effects):
+        # A collective needs the whole batch, and `custom_vmap` cannot take a `jax.Ref`.
+        end = run(traced.consts, jnp.asarray(_NEVER), start)
+    else:
+        end = _batchable(run, Work.of(jaxpr))(traced.consts, jnp.asarray(_NEVER), start)
+    return end.passes, structure.unflatten(end.carry)
+
+
+def _batchable(run: _Run, work: Work) -> _Run:
+    """`run`, with a rule for `vmap`. To an outer `vmap`, a whole batch is one element."""
+
+    def rule(
+        size: int, batched: list[Any], data: list[Array], stop: Array, state: _State
+    ) -> tuple[_State, _State]:
+        in_data, flags, inputs = batched[0], tuple(batched), (data, stop, state)
+        if jax.export.is_symbolic_dim(size):
+            differs = _differing(run, None, flags, inputs)
+            return jax.vmap(run, _axes(flags), _axes(differs))(*inputs), differs
+        plan = Plan(width=size, most_in_chunks=size)
+        if axes.can_gather([state.running, *_select(flags, inputs)]):
+            shared = (x for x, own in zip(data, in_data, strict=True) if not own)
+            plan = work.plan(size, sum(math.prod(sizes.least_shape(x)) for x in shared))
+        differs = _differing(run, plan.width, flags, inputs)
+        spread = jax.vmap(lambda *inputs: inputs[-1], _axes(flags), _axes(differs))
+        state = spread(*inputs)
+        sizes.require_memory(
+            f"A batch of {size:,} solves",
+            sizes.in_bytes(_select(differs, state)),
+            "Run fewer at once, as with sweep's batch_size, or keep a shorter trace",
+        )
+        batch = jax.vmap(run, _axes((in_data, False, differs)), _axes(differs))
+        if plan.width < size and differs.running:
+            batch = functools.partial(_run_in_epochs, batch, plan, in_data, differs)
+        return _batchable(batch, work.times(plan.width))(data, stop, state), differs
+
+    batchable = jax.custom_batching.custom_vmap(run)
+    batchable.def_vmap(rule)
+    return batchable
+
+
+def _run_in_epochs(
+    run: _Run,
+    plan: Plan,
+    in_data: list[bool],
+    differs: _State,
+    data: list[Array],
+    stop: Array,
+    state: _State,
+) -> _State:
+    """Runs a batch through `run`, which takes any number of elements."""
+    size, width = len(state.running), plan.width
+
+    def unfinished(state: _State) -> Array:
+        # Under an outer `vmap`, all its elements gather the same rows, and so share data.
+        return axes.max_over_batch(state.running.reshape(size, -1).any(1))
+
+    def more_than(number: int, state: _State) -> Array:
+        return (state.passes < stop) & (unfinished(state).sum() > number)
+
+    def end_of_epoch(count: Array) -> Array:
+        return count + jnp.minimum(jnp.maximum(_MIN_EPOCH, count // 8), stop - count)
+
+    def whole(first: _State) -> _State:
+        return run(data, end_of_epoch(first.passes), first)
+
+    def in_chunks(first: _State) -> _State:
+        running, until = unfinished(first), end_of_epoch(first.passes)
+        order, total = jnp.argsort(~running), running.sum(dtype=jnp.int32)
+
+        def chunk(number: Array, batch: _State) -> _State:
+            places = number * width + np.arange(width, dtype="int32")
+            rows = order[jnp.minimum(places, total - 1)]  # Padding repeats the last one.
+            # JAX would test a signed index for being negative, once for each leaf.
+            rows, targets = (
+                jnp.uint32(rows),
+                jnp.uint32(jnp.where(places < total, rows, size)),
+            )
+            own_data = _map(in_data, lambda x, _: x[rows], lambda x, _: x, data, data)
+            part = _map(differs, lambda x, _: x[rows], lambda _, x: x, batch, first)
+            part = run(own_data, until, part)
+            # A chunk stops early if it finishes, so shared leaves come from the furthest.
+            return _map(
+                differs,
+                lambda x, new: x.at[targets].set(new, mode="drop"),
+                lambda x, new: lax.select(part.passes > batch.passes, new, x),
+                batch,
+                part,
+            )
+
+        return lax.fori_loop(0, -(-total // width), chunk, first)
+
+    if plan.most_in_chunks < size:
+        state = lax.while_loop(lambda s: more_than(plan.most_in_chunks, s), whole, state)
+    return lax.while_loop(lambda s: more_than(0, s), in_chunks, state)
+
+
+def _differing(run: _Run, width: int | None, batched: PyTree, args: PyTree) -> _State:
+    """Which leaves of the state come to differ between elements.
+
+    JAX caches the batched body, so finding this out at the final width costs little.
+    """
+    found = []
+    probe = jax.custom_batching.custom_vmap(lambda state: state)
+
+    @probe.def_vmap
+    def note(_: int, flags: list[_State], state: _State) -> tuple[_State, _State]:
+        found.extend(flags)
+        return state, flags[0]
+
+    def trace() -> None:
+        chunk = _map(batched, lambda x: x[:width], lambda x: x, args)
+        jax.vmap(lambda *args: probe(run(*args)), _axes(batched))(*chunk)
+
+    jax.eval_shape(trace)
+    return found[0] if found else batched[2]
+
+
+def _map(
+    flags: PyTree, own: Callable[..., Any], shared: Callable[..., Any], *trees: T
+) -> T:
+    """Maps `own` over the batched leaves, and `shared` over the rest."""
+    return jax.tree.map(lambda flag, *x: (own if flag else shared)(*x), flags, *trees)
+
+
+def _select(flags: PyTree, tree: PyTree) -> list[Any]:
+    return jax.tree.leaves(_map(flags, lambda x: x, lambda _: None, tree))
+
+
+def _axes(flags: PyTree) -> PyTree:
+    return jax.tree.map(lambda flag: 0 if flag else None, flags)

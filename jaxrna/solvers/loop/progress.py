@@ -56,7 +56,7 @@ def _draw(
     if bar is None:
         bar = tqdm(total=int(limit), desc="jaxrna", unit="step")
     bar.set_postfix_str(f"residual {float(norm):.2e}", refresh=False)
-    bar.update(int(steps) - bar.n)
+    bar.update(max(int(steps) - bar.n, 0))  # The chunks of a batch repeat the same steps.
     if last:
         bar.close()
     else:

@@ -1,0 +1,120 @@
+"""Batches whose elements finish at very different times."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxopt
+import numpy as np
+import optax
+import optimistix
+from jax import Array
+
+import jaxrna
+from benchmarks import meter
+from benchmarks.problems import objectives
+from benchmarks.problems.objectives import Problem
+from benchmarks.report import available, print_table, race
+
+_GRID = {
+    "regularization": np.logspace(-12, -1, 8),
+    "momentum": np.array([0, 0.3, 0.6, 0.8, 0.9, 0.95, 0.98, 0.999]),
+}
+_MAX_STEPS = {"sonar-1e4": 10_000, "madelon": 2000}
+_RTOL = 1e-8  # For the maps.
+
+
+def against_a_loop(p: Problem, max_steps: int) -> list[Any]:
+    """The loop calls one compiled solve for each point. The sweep pays for its trace."""
+
+    def solve(args: Any, max_steps: Array, regularization: Array, momentum: Array) -> Array:
+        inner = optax.sgd(1 / jnp.asarray(p.smoothness), momentum, nesterov=True)
+        method = jaxrna.accelerate(inner, regularization=regularization)
+        options = {"method": method, "rtol": p.rtol, "max_steps": max_steps}
+        return jaxrna.minimize(p.fun, p.x0, args=args, **options).num_steps
+
+    one = jax.jit(solve)
+
+    def loop(limit: Array) -> list[Array]:
+        return [one(p.args, limit, *point) for point in itertools.product(*_GRID.values())]
+
+    def sweep(limit: Array) -> Array:
+        return jaxrna.sweep(solve, _GRID, args=(p.args, limit)).results
+
+    jax.block_until_ready([loop(jnp.int32(1)), sweep(jnp.int32(1))])  # To compile.
+    calls = {f: functools.partial(f, jnp.int32(max_steps)) for f in (loop, sweep)}
+    (_, looped), (steps, swept) = race(calls, patience=8, compiled=False).values()
+    return [int(np.median(steps)), int(steps.max()), looped, swept, looped / swept]
+
+
+def _diffusion(u: Array, source: Array, leak: Array) -> Array:
+    """A Jacobi sweep on a ring, with a nonlinear leak. The less leaks, the slower it is."""
+    mean = (jnp.roll(u, 1) + jnp.roll(u, -1)) / 2
+    return (1 - leak) * mean + leak * (source - jnp.tanh(u) / 2)
+
+
+def _ours(x0: Array, args: Any, tol: Array) -> tuple[Array, Array]:
+    found = jaxrna.fixed_point(_diffusion, x0, args=args, rtol=0.0, atol=tol)
+    return found.x, found.num_steps
+
+
+def _jaxopt(ridge: float, x0: Array, args: Any, tol: Any) -> tuple[Array, Array]:
+    solver = jaxopt.AndersonAcceleration(
+        _diffusion, 10, maxiter=meter.CAP, tol=tol, ridge=ridge, implicit_diff=False
+    )
+    x, state = solver.run(x0, *args)
+    return x, state.iter_num
+
+
+def _optimistix(make: Any, x0: Array, args: Any, tol: Array) -> tuple[Array, Array]:
+    solver = make(rtol=0.0, atol=tol, norm=optimistix.two_norm)
+    found = optimistix.fixed_point(
+        lambda u, args: _diffusion(u, *args),
+        solver,
+        x0,
+        args,
+        max_steps=20_000,
+        throw=False,
+    )
+    return found.value, found.stats["num_steps"]
+
+
+def batch_of_maps(size: int = 256, unknowns: int = 256) -> None:
+    """Each solver runs under `vmap`, and is judged by the residual of its answer."""
+    rng = np.random.default_rng(0)
+    sources, leaks = rng.normal(size=(size, unknowns)), rng.uniform(0.001, 0.3, size)
+
+    def judged(solve: Callable[..., Any], *args: Array) -> tuple[Array, Array]:
+        x0 = jnp.zeros(unknowns)
+        tol = _RTOL * jnp.linalg.norm(_diffusion(x0, *args))
+        x, steps = solve(x0, args, tol)
+        return jnp.linalg.norm(_diffusion(x, *args) - x) <= 2 * tol, steps
+
+    solvers = {
+        "jaxrna": _ours,
+        "optimistix Newton": functools.partial(_optimistix, optimistix.Newton),
+        "optimistix plain": functools.partial(_optimistix, optimistix.FixedPointIteration),
+        "jaxopt Anderson, ridge 1e-14": functools.partial(_jaxopt, 1e-14),
+    }
+    batch = jnp.asarray(sources), jnp.asarray(leaks)
+    calls = {
+        name: functools.partial(jax.jit(jax.vmap(functools.partial(judged, solve))), *batch)
+        for name, solve in solvers.items()
+    }
+    rows = [
+        [name, int(solved.sum()), int(np.median(steps)), int(steps.max()), seconds]
+        for name, ((solved, steps), seconds) in race(calls).items()
+    ]
+    header = ["method", "solved", "median steps", "most", "seconds"]
+    print_table(f"{size} maps of mixed difficulty under one vmap", header, rows)
+
+
+def main() -> None:
+    problems = available({name: objectives.CONVEX[name] for name in _MAX_STEPS})
+    rows = [[k, *against_a_loop(p.on_device(), _MAX_STEPS[k])] for k, p in problems]
+    header = ["problem", "median steps", "most", "loop", "sweep", "gain"]
+    print_table("Seconds for 64 settings, each run to its tolerance", header, rows)
+    batch_of_maps()
