@@ -197,8 +197,19 @@ def real_scalar(value: Any) -> jax.Array:
     return array
 
 
+def require_real(**settings: Any) -> None:
+    """Raises if a bound on a spectrum has an imaginary part. A complex dtype may pass."""
+    for name, value in settings.items():
+        if is_concrete(value) and np.any(np.iscomplex(value)):
+            raise ValueError(
+                f"{name} must be real, got {value}. For complex eigenvalues, describe an "
+                "ellipse by three real numbers: chebyshev(lower, upper, imaginary=...)."
+            )
+
+
 def interval(lower: Any, upper: Any) -> None:
     """Raises unless 0 ≤ lower ≤ upper and 0 < upper."""
+    require_real(lower=lower, upper=upper)
     require_ordered(lower=lower, upper=upper)
     require_nonnegative(lower=lower)
     require_positive(upper=upper)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxrna._internal import checks, operators, staging, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
+from jaxrna.analysis import eigenvalues
 from jaxrna.solvers.fixed_point import fixed_point
 from jaxrna.solvers.solution import Solution
 from jaxrna.spectral import lanczos
@@ -40,12 +41,16 @@ class Diagnosis:
         speedup: The evaluations of plain iteration over those of `fixed_point`, in a trial
             on the linearised map. It is infinite if only `fixed_point` makes progress, and
             None if neither converges.
+        ellipse: `lower`, `upper` and `imaginary` of an ellipse fitted to the eigenvalues
+            of I - J, for `chebyshev(**ellipse)`. It is None unless that converged in a
+            trial on the linearised map.
     """
 
     spectral_radius: float
     numerical_abscissa: float
     stride: int | None
     speedup: float | None = None
+    ellipse: dict[str, float] | None = dataclasses.field(default=None, hash=False)
 
     def __repr__(self) -> str:
         figures = (
@@ -56,6 +61,9 @@ class Diagnosis:
         )
         if self.speedup is not None:
             figures += f"  speedup in a trial  {self.speedup:.2g}\n"
+        if self.ellipse is not None:
+            settings = ", ".join(f"{k}={v:.4g}" for k, v in self.ellipse.items())
+            figures += f"  ellipse             chebyshev({settings})\n"
         return figures + textwrap.fill(f"{self._plain()} {self._advice()}", 80)
 
     def _plain(self) -> str:
@@ -91,7 +99,8 @@ class Diagnosis:
         return (
             "The point 1 lies inside the numerical range, so extrapolating single steps "
             "may stagnate. Try fixed_point anyway; if it does, rescale the variables, or "
-            f"take {self.stride} steps as one, as in record(..., stride={self.stride})."
+            f"take {self.stride} steps as one: pass stride={self.stride} to fixed_point or "
+            "to record."
         )
 
 
@@ -104,7 +113,7 @@ def diagnose(
 ) -> Diagnosis:
     """Estimates whether extrapolation will speed up `x ← step(x, *args)` near `x`.
 
-    It needs only products with the Jacobian: up to 10,000, and about 1,000 more for each
+    It needs only products with the Jacobian: up to 15,000, and about 1,000 more for each
     unit of a long stride. It stores no matrix, and cannot be traced.
 
     Args:
@@ -122,9 +131,15 @@ def diagnose(
     args, longest = checks.argument_tuple(args), checks.count("max_stride", max_stride)
     radius = float(_spectral_radius(x, args, step=step))
 
-    @functools.cache
-    def abscissa(power: int) -> float:
-        return float(_abscissa(x, args, power, step=step))
+    def traced_once(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+        def held(*settings: Any) -> Any:
+            return staging.hold((x, args, *settings), trace_numbers=True)
+
+        call = staging.prepared(function, held(*example), step=step)
+        return lambda *settings: call(held(*settings))
+
+    of_power = traced_once(_abscissa, 1)
+    abscissa = functools.cache(lambda power: float(of_power(power)))
 
     def works(power: int) -> bool:
         return abscissa(power) < 1
@@ -136,7 +151,8 @@ def diagnose(
         if works(high):
             stride = bisect.bisect_left(range(high), True, low + 1, key=works)
         low = high
-    return Diagnosis(radius, abscissa(1), stride, _speedup(step, x, args, radius))
+    ellipse = eigenvalues.find_ellipse(traced_once(_probe, eigenvalues.PLAIN, 0))
+    return Diagnosis(radius, abscissa(1), stride, _speedup(step, x, args, radius), ellipse)
 
 
 def _speedup(
@@ -184,6 +200,17 @@ def _spectral_radius(
     return jnp.exp(jnp.average(logs[_POWER_STEPS // 2 :], weights=taper + 1e-9))
 
 
+def _probe(
+    x: PyTree,
+    args: tuple[Any, ...],
+    ellipse: dict[str, Any],
+    num_steps: Array,
+    *,
+    step: Callable[..., PyTree],
+) -> eigenvalues.Probe:
+    return eigenvalues.probe(_jacobian(step, x, args), x, ellipse, num_steps)
+
+
 @staging.compiled
 def _trial_runs(
     x: PyTree, args: tuple[Any, ...], *, step: Callable[..., PyTree]
@@ -203,7 +230,6 @@ def _trial_runs(
     ]
 
 
-@staging.compiled
 def _abscissa(
     x: PyTree, args: tuple[Any, ...], power: Array, *, step: Callable[..., PyTree]
 ) -> Array:

@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import optax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrna._internal import checks, sizes, tree
@@ -128,21 +129,27 @@ def chebyshev_bound(degree: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Ar
     return 2 * decay / (1 + decay**2)
 
 
-def coefficients(k: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def coefficients(
+    k: Array, lower: Array, upper: Array, imaginary: Array | float = 0.0
+) -> tuple[Array, Array]:
     """The step size and the momentum of step k = 0, 1, ... of Chebyshev's iteration.
 
-    They depend on T_k / T_(k+1). Its closed form cannot overflow as T_k does, and gathers
-    no rounding error as its recurrence does.
+    For an ellipse with centre d and foci d ± c, they depend on T_k / T_(k+1) at d / c. With
+    ρ = c / (d + √(d² - c²)), T_j is (1 + ρ^2j) / 2ρ^j. So only ρ² is needed, which is real
+    even for a tall ellipse, and nothing can overflow or gather rounding error.
     """
-    low, high = jnp.sqrt(lower), jnp.sqrt(upper)
-    rho = (high - low) / (high + low)
-    n, rate = k.astype(rho.dtype), decay_rate(lower, upper)
+    semi_axis = upper / 2 - lower / 2
+    # (d + √(d² - c²)) / 2, in a form that neither cancels nor overflows.
+    root = jnp.hypot(jnp.sqrt(lower) * jnp.sqrt(upper), imaginary)
+    half = lower / 4 + upper / 4 + root / 2
+    rho_squared = (semi_axis - imaginary) / half * ((semi_axis + imaginary) / half) / 4
 
     def scaled_t(j: Array) -> Array:  # 2 ρ^j T_j
-        return 1 + jnp.exp(-2 * j * jnp.where(j > 0, rate, 0))
+        return 1 + lax.pow(rho_squared, j)
 
-    step = 4 / (high + low) ** 2 * scaled_t(n) / scaled_t(n + 1)
-    momentum = rho**2 * scaled_t(n - 1) / scaled_t(n + 1)
+    after = scaled_t(optax.safe_increment(k))
+    step = scaled_t(k) / after / half
+    momentum = rho_squared * scaled_t(jnp.maximum(k - 1, 0)) / after
     return jnp.where(k > 0, step, step / 2), jnp.where(k > 0, momentum, 0)
 
 
@@ -153,14 +160,19 @@ def fourth_kind_coefficients(k: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def next_direction(
-    k: Array, lower: Array, upper: Array, direction: PyTree, residual: PyTree
+    k: Array,
+    lower: Array,
+    upper: Array,
+    direction: PyTree,
+    residual: PyTree,
+    imaginary: Array | float = 0.0,
 ) -> PyTree:
     """Step k of Chebyshev's iteration: momentum times the last step, plus a residual step.
 
-    With `lower` = 0 the first kind would reduce nothing, so the fourth kind stands in.
+    On an interval from 0 the first kind would reduce nothing, so the fourth kind stands in.
     """
-    known = lower != 0
-    first = coefficients(k, jnp.where(known, lower, upper / 2), upper)
+    known = (lower != 0) | (imaginary != 0)
+    first = coefficients(k, jnp.where(known, lower, upper / 2), upper, imaginary)
     fourth = fourth_kind_coefficients(k, upper)
     step, momentum = (jnp.where(known, *pair) for pair in zip(first, fourth, strict=True))
     return tree.combine((momentum, direction), (step, residual))

@@ -1,5 +1,7 @@
 """`diagnose` against dense linear algebra."""
 
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -54,9 +56,35 @@ def test_the_speedup_is_that_of_real_runs(radius, x64):
     assert "to help" in " ".join(str(found).split())
 
 
+@pytest.mark.parametrize(
+    ("width", "height"), [(0.999, 0.0), (0.99, 0.3), (0.9, 0.9), (0.5, 3.0)]
+)
+def test_chebyshev_converges_on_the_ellipse_nearly_as_on_the_true_one(width, height):
+    turns = np.exp(1j * np.linspace(0, np.pi, 100))
+    real, imaginary = np.diag(width * turns.real), np.diag(height * turns.imag)
+    g = np.block([[real, imaginary], [-imaginary, real]])
+    found, true = diagnose(g), {"lower": 1 - width, "upper": 1 + width, "imaginary": height}
+    ours, best = (
+        jaxrna.fixed_point(
+            affine, np.zeros(200), args=(g, 1.0), method=jaxrna.chebyshev(**e), rtol=1e-3
+        )
+        for e in (found.ellipse, true)
+    )
+    assert ours.success and ours.num_evals < 1.2 * best.num_evals
+    assert "chebyshev(lower=" in str(found)
+
+
+def test_a_diagnosis_stored_without_an_ellipse_opens():
+    old = object.__new__(analysis.Diagnosis)
+    vars(old).update(spectral_radius=0.5, numerical_abscissa=0.5, stride=1, speedup=3.0)
+    opened = pickle.loads(pickle.dumps(old))
+    assert "ellipse" not in str(opened)
+    assert hash(opened) == hash(analysis.Diagnosis(0.5, 0.5, 1, 3.0, {"lower": 1.0}))
+
+
 def test_divergent_constant_and_singular_steps():
     growing = diagnose(2 * np.eye(2))
-    assert (growing.stride, growing.speedup) == (None, np.inf)
+    assert (growing.stride, growing.speedup, growing.ellipse) == (None, np.inf, None)
     assert "does not converge" in str(growing)
     assert diagnose(np.zeros((2, 2))).spectral_radius == 0
     assert "not finite" in str(analysis.diagnose(jnp.sqrt, 0.0))
@@ -64,4 +92,5 @@ def test_divergent_constant_and_singular_steps():
 
 def test_a_pytree_far_too_large_for_a_matrix():
     found = analysis.diagnose(lambda x: {"w": x["w"] / 2}, {"w": np.ones(10**5)})
+    assert found.ellipse["lower"] == pytest.approx(0.5, rel=0.01)
     assert_allclose([found.spectral_radius, found.numerical_abscissa], 0.5, rtol=1e-3)
