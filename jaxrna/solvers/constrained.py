@@ -1,4 +1,4 @@
-"""Bounds, ℓ1 and a preconditioner as changes to a `Problem`, and to its derivatives."""
+"""Minimising with bounds, ℓ1 or a preconditioner, and the derivatives of that."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,14 +12,15 @@ from jax import Array, lax
 from jaxrna._internal import tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import implicit, reporting
-from jaxrna.solvers.loop.problem import Evaluation, Problem
+from jaxrna.solvers.descent import Objective
+from jaxrna.solvers.loop import implicit
+from jaxrna.solvers.loop.solver import Measurement, Residual, Solver, Step, method_step
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Solution
-from jaxrna.transforms import layouts, nesting, rna
+from jaxrna.transforms import layouts, rna
 from jaxrna.transforms.constraints import Box, Constraints
 
-Evaluate = Callable[[PyTree], Evaluation]
+Evaluate = Callable[[PyTree], Measurement]
 
 _clip = jax.jit(Box.clip)
 
@@ -29,7 +30,8 @@ def clipped(x: PyTree, constraints: Constraints | None) -> PyTree:
     return x if constraints is None else _clip(constraints.box, x)
 
 
-def _nan_if_invalid(constraints: Constraints, residual: PyTree) -> PyTree:
+def nan_if_invalid(constraints: Constraints, residual: PyTree) -> PyTree:
+    """The residual, or NaN for traced settings that make no sense."""
     return tree.combine((jnp.where(constraints.is_valid(), 1, jnp.nan), residual))
 
 
@@ -47,49 +49,38 @@ def preconditioned(
     return optax.GradientTransformationExtraArgs(method.init, update)
 
 
-def minimum_problem(smooth: Problem, constraints: Constraints) -> Problem:
-    """Minimising the sum of a smooth problem's objective and the penalty, in the box.
+def solver(
+    smooth: Objective,
+    method: optax.GradientTransformationExtraArgs,
+    x0: PyTree,
+    constraints: Constraints,
+) -> Solver:
+    """Minimises the sum of a smooth objective and the penalty, in the box.
 
     The residual is the shortest subgradient. `rna` gets the smooth part and the
     constraints, if they reach it. Any other method gets the subgradient, and its step is
     clipped so that no unknown passes a bound or changes its sign.
     """
-    method = nesting.wrap(smooth.method)
-    is_native = rna.takes_constraints(method, smooth.start)
+    is_native = rna.takes_constraints(method, x0)
 
-    def evaluate(x: PyTree) -> Evaluation:
+    def measure(x: PyTree, _: Any) -> Measurement:
         found = smooth.evaluate(x)
-        subgradient = constraints.subgradient(x, found.residual)
-        return Evaluation(
-            residual=_nan_if_invalid(constraints, subgradient),
+        return Measurement(
+            residual=nan_if_invalid(
+                constraints, constraints.subgradient(x, found.residual)
+            ),
             value=found.value + constraints.penalty(x).astype(found.value.dtype),
             aux=found.aux,
-            details=found._replace(aux=None) if is_native else None,
+            details=found.carried() if is_native else None,
         )
 
-    if is_native:
+    def native_step(x: PyTree, state: Any, found: Measurement, _: Array) -> Step:
+        box, found = constraints.box, found.details
+        extra = smooth.extra_args(found) | {"bounds": box, "l1": constraints.weight}
+        return method_step(method, x, state, found.residual, box.step, **extra)
 
-        def update(
-            updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
-        ) -> Any:
-            del updates  # The method takes the smooth gradient, and not the subgradient.
-            settings = {"bounds": constraints.box, "l1": constraints.weight}
-            return method.update(
-                extra_args["grad"], state, params, **extra_args, **settings
-            )
-
-        return smooth._replace(
-            method=optax.GradientTransformationExtraArgs(method.init, update),
-            evaluate=evaluate,
-            extra_args=lambda x, found, left: smooth.extra_args(x, found.details, left),
-            move=lambda x, updates, _: constraints.box.step(x, updates),
-        )
-
-    def extra_args(x: PyTree, found: Evaluation, left: Array) -> dict[str, Any]:
-        face, offered = (
-            constraints.face(x, found.residual),
-            smooth.extra_args(x, found, left),
-        )
+    def clipped_step(x: PyTree, state: Any, found: Measurement, _: Array) -> Step:
+        face = constraints.face(x, found.residual)
 
         def value_fn(trial: PyTree) -> Array:
             # On the face's edge, the slope is the one that the step arrived with.
@@ -97,18 +88,17 @@ def minimum_problem(smooth: Problem, constraints: Constraints) -> Problem:
             signs = jax.tree.map(
                 lambda x, g: jnp.sign(jnp.where(x == 0, -g, x)), x, found.residual
             )
-            value = offered["value_fn"](trial)
+            value = smooth.value_fn(trial)
             if constraints.weight is None:
                 return value
             slopes = jax.tree.map(jnp.multiply, signs, constraints.weight)
             return value + tree.inner(slopes, trial).astype(value.dtype)
 
-        return {**offered, "value_fn": value_fn}
+        extra = smooth.extra_args(found) | {"value_fn": value_fn}
+        return method_step(method, x, state, found.residual, face.step, **extra)
 
-    def move(x: PyTree, updates: PyTree, found: Evaluation) -> PyTree:
-        return constraints.face(x, found.residual).step(x, updates)
-
-    return smooth._replace(evaluate=evaluate, extra_args=extra_args, move=move)
+    step = native_step if is_native else clipped_step
+    return Solver(Residual.GRADIENT, lambda: Step(x0, method.init(x0)), step, measure)
 
 
 def differentiable_minimum(
@@ -123,7 +113,7 @@ def differentiable_minimum(
 
 def _on_active_set(
     evaluate: Evaluate, constraints: Constraints, solution: PyTree, z: PyTree
-) -> Evaluation:
+) -> Measurement:
     """The smooth problem in the free unknowns of z. Its aux begins with the whole point."""
     solution = lax.stop_gradient(solution)
     weight = tree.zeros(solution) if constraints.weight is None else constraints.weight
@@ -146,41 +136,8 @@ def _on_active_set(
     free = jax.tree.map(is_free, solution, *constraints.box, weight)
     x = jax.tree.map(pin, z, free, solution, gradient, weight, *constraints.box)
     found = evaluate(x)
-    return Evaluation(
+    return Measurement(
         jax.tree.map(residual, z, free, solution, found.residual, weight),
         found.value + constraints.penalty(x).astype(found.value.dtype),
         (x, found.aux),
-    )
-
-
-def fixed_point_problem(
-    problem: Problem, image: Callable[[PyTree], PyTree], constraints: Constraints
-) -> Problem:
-    """Keeps the iterates in the box, for a map whose `image` is clipped to it."""
-    box = constraints.box
-
-    def evaluate(x: PyTree) -> Evaluation:
-        found = problem.evaluate(x)
-        return found._replace(residual=_nan_if_invalid(constraints, found.residual))
-
-    def finish(solution: Solution, tolerance: Array) -> Solution:
-        """Puts on its bound each unknown that the map puts there, if that point passes."""
-        x = jax.tree.map(
-            lambda x, y, lower, upper: jnp.where((y == lower) | (y == upper), y, x),
-            *(solution.x, image(solution.x), *box),
-        )
-        found = evaluate(x)
-        norm = tree.norm(found.residual)
-        x, aux, norm = optax.tree.where(
-            solution.success & (norm <= tolerance),
-            (x, found.aux, norm),
-            (solution.x, solution.aux, solution.residual_norm),
-        )
-        solution = dataclasses.replace(solution, x=x, aux=aux, residual_norm=norm)
-        return reporting.with_evals(solution, after=2)
-
-    return problem._replace(
-        evaluate=evaluate,
-        move=lambda x, updates, _: box.step(x, updates),
-        finish=finish,
     )

@@ -1,31 +1,26 @@
 """`fixed_point`: the driver on x - g(x)."""
 
 import contextlib
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import optax
+from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks
+from jaxrna._internal import checks, tree
+from jaxrna._internal.packing import unpacked
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers import constrained
-from jaxrna.solvers.loop import (
-    accuracy,
-    host,
-    implicit,
-    joining,
-    reporting,
-    running,
-    stopping,
-)
-from jaxrna.solvers.loop.problem import Evaluation, Problem
-from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.loop import host, implicit, joining, reporting, running, stopping
+from jaxrna.solvers.loop.solver import Measurement, Residual, Solver, Step, add, method_step
 from jaxrna.solvers.solution import Iterate, Solution
 from jaxrna.solvers.unknowns import Unknowns
-from jaxrna.transforms import anderson, constraints
+from jaxrna.transforms import anderson, constraints, nesting
 from jaxrna.transforms.constraints import Constraints
 
 _Map = Callable[[PyTree], tuple[PyTree, Any]]
@@ -97,7 +92,7 @@ def fixed_point(
         unknowns = Unknowns(x0, frozen)
         box = constraints.parse(unknowns.start, bounds)
         x = constrained.clipped(unknowns.start, box)
-        options, build = unknowns.showing_whole(options), Partial(_problem, method=method)
+        options, build = unknowns.showing_whole(options), Partial(_solver, method=method)
 
         def call(x: PyTree, *args: Any) -> tuple[PyTree, Any]:
             image, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
@@ -126,27 +121,57 @@ def _image(function: _Map, box: Constraints | None, x: PyTree) -> tuple[PyTree, 
     return constrained.clipped(checks.cast_like("fun's output", image, "x0", x), box), aux
 
 
-def _evaluate(function: _Map, box: Constraints | None, x: PyTree) -> Evaluation:
+def _evaluate(function: _Map, box: Constraints | None, x: PyTree) -> Measurement:
     image, aux = _image(function, box, x)
-    return Evaluation(optax.tree.sub(x, image), aux=aux)
+    return Measurement(optax.tree.sub(x, image), aux=aux)
 
 
-def _problem(
+def _solver(
     function: _Map,
     data: tuple[PyTree, Constraints | None],
-    limits: Limits,
     *,
     method: optax.GradientTransformation | None,
-) -> Problem:
+) -> Solver:
     x0, box = data
-    problem = Problem(
-        start=x0,
-        method=anderson.for_problem(x0) if method is None else method,
-        evaluate=functools.partial(_evaluate, function, box),
-        success=accuracy.for_map(limits),
-    )
+    join = joining.joiner(x0) if method is None and box is None else lambda x: x
+    chosen = nesting.wrap(anderson.for_problem(x0) if method is None else method)
+
+    def start() -> Step:
+        state = chosen.init(join(x0))
+        if nesting.has_line_search(state):
+            raise ValueError(
+                "This method has a line search, which needs an objective. Use it with "
+                "minimize, or choose another method, such as jaxrna.anderson()."
+            )
+        return Step(join(x0), state)
+
+    def step(x: PyTree, state: Any, found: Measurement, _: Array) -> Step:
+        move = add if box is None else box.box.step
+        return method_step(chosen, x, state, found.residual, move)
+
+    def measure(x: PyTree, _: Any) -> Measurement:
+        found = _evaluate(function, box, unpacked(x))
+        if box is None:
+            return found._replace(residual=join(found.residual))
+        return found._replace(residual=constrained.nan_if_invalid(box, found.residual))
+
     if box is None:
-        return joining.small_leaves(problem) if method is None else problem
-    return constrained.fixed_point_problem(
-        problem, lambda x: _image(function, box, x)[0], box
-    )
+        return joining.showing_apart(Solver(Residual.MAP, start, step, measure))
+
+    def finish(solution: Solution, tolerance: Array) -> Solution:
+        """Puts on its bound each unknown that the map puts there, if that point passes."""
+        x = jax.tree.map(
+            lambda x, y, lower, upper: jnp.where((y == lower) | (y == upper), y, x),
+            *(solution.x, _image(function, box, solution.x)[0], *box.box),
+        )
+        found = measure(x, None)
+        norm = tree.norm(found.residual)
+        x, aux, norm = optax.tree.where(
+            solution.success & (norm <= tolerance),
+            (x, found.aux, norm),
+            (solution.x, solution.aux, solution.residual_norm),
+        )
+        solution = dataclasses.replace(solution, x=x, aux=aux, residual_norm=norm)
+        return reporting.with_evals(solution, after=2)
+
+    return Solver(Residual.MAP, start, step, measure, finish)

@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers import descent
+from jaxrna.solvers.descent import Objective
 from jaxrna.solvers.loop import reporting
-from jaxrna.solvers.loop.problem import Evaluation, Problem
+from jaxrna.solvers.loop.solver import Measurement, Solver, Step
 from jaxrna.solvers.solution import Solution, Status
 
 
@@ -22,22 +24,39 @@ def _final_search(state: optax.OptState) -> Any:
     return state if isinstance(state, optax.ScaleByZoomLinesearchState) else None
 
 
-def reusing_gradients(problem: Problem) -> Problem:
+def _with_final_search(state: Any, search: optax.OptState) -> optax.OptState:
+    if type(state) is not tuple:
+        return search
+    return *state[:-1], _with_final_search(state[-1], search)
+
+
+def reusing_gradients(
+    objective: Objective, method: optax.GradientTransformation, x0: PyTree
+) -> Solver:
     """Takes each gradient from the line search, then checks the answer with one more."""
-    search = _final_search(jax.eval_shape(problem.method.init, problem.start))
-    if search is None:
-        return problem
+    plain = descent.solver(objective, method, x0)
+    if _final_search(jax.eval_shape(method.init, x0)) is None:
+        return plain
 
-    def evaluate(x: PyTree) -> Evaluation:
-        found = problem.evaluate(x)
-        return Evaluation(found.residual, found.value.astype(search.value.dtype))
-
-    def reuse(_: PyTree, state: optax.OptState) -> Evaluation:
+    def start() -> Step:
+        state, found = method.init(x0), objective.evaluate(x0)
         search = _final_search(state)
-        return Evaluation(optax.tree.conj(search.grad), search.value)
+        search = search._replace(
+            value=found.value.astype(search.value.dtype),
+            grad=optax.tree.conj(found.residual),
+        )
+        return Step(x0, _with_final_search(state, search))
+
+    def step(x: PyTree, state: Any, found: Measurement, steps_left: Array) -> Step:
+        new = plain.step(x, state, found, steps_left)
+        return new._replace(num_evals=new.num_evals - 1)
+
+    def measure(_: PyTree, state: optax.OptState) -> Measurement:
+        search = _final_search(state)
+        return Measurement(optax.tree.conj(search.grad), search.value)
 
     def finish(solution: Solution, tolerance: Array) -> Solution:
-        final = problem.evaluate(solution.x)
+        final = objective.evaluate(solution.x)
         norm = tree.norm(final.residual)
         refuted = solution.success & ~(norm <= tolerance)
         return dataclasses.replace(
@@ -48,6 +67,4 @@ def reusing_gradients(problem: Problem) -> Problem:
             status=jnp.where(refuted, int(Status.STALLED), solution.status),
         )
 
-    return problem._replace(
-        evaluate=evaluate, evaluate_next=reuse, evals_per_step=0, finish=finish
-    )
+    return Solver(plain.kind, start, step, measure, finish)

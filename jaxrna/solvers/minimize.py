@@ -1,4 +1,4 @@
-"""`minimize`: the driver on a gradient."""
+"""`minimize`: a local minimum, from values and gradients."""
 
 import contextlib
 import functools
@@ -6,25 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 import optax
-from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrna._internal import checks, operators, staging
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers import constrained, gradients, line_search
+from jaxrna.solvers import constrained, descent, gradients, line_search
 from jaxrna.solvers.gradients import Jac, ValueAndGradient
-from jaxrna.solvers.loop import (
-    accuracy,
-    host,
-    implicit,
-    joining,
-    reporting,
-    running,
-    stopping,
-)
-from jaxrna.solvers.loop.problem import Evaluation, Problem
+from jaxrna.solvers.loop import host, implicit, reporting, running, stopping
+from jaxrna.solvers.loop.solver import Measurement, Solver
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Iterate, Solution
 from jaxrna.solvers.unknowns import Unknowns
@@ -130,7 +121,7 @@ def minimize(
                 return mode(lambda x: objective(x, *args), x)
 
         if not jit:
-            build = Partial(_problem, precondition=precondition, **choices)
+            build = Partial(_solver, precondition=precondition, **choices)
             return unknowns.complete(
                 host.solve(build, on_host, (x, penalty), limits, options)
             )
@@ -140,7 +131,7 @@ def minimize(
             program, x = running.traced(call, x, args, settings=settings, method=method)
         function = program if mode is None else staging.derived(mode, program, x)
         precondition = precondition and staging.hoisted(precondition, x)
-        build = Partial(_problem, precondition=precondition, **choices)
+        build = Partial(_solver, precondition=precondition, **choices)
         solution = running.solve(build, function, (x, penalty), limits, options)
         return unknowns.complete(_differentiable(solution, function, penalty, limits))
 
@@ -178,36 +169,32 @@ def _checked(function: Callable[[PyTree], ValueAndGradient], x: PyTree) -> Value
     return (checks.real_scalar(value), aux), gradient
 
 
-def _evaluate(function: Callable[[PyTree], ValueAndGradient], x: PyTree) -> Evaluation:
+def _evaluate(function: Callable[[PyTree], ValueAndGradient], x: PyTree) -> Measurement:
     (value, aux), gradient = _checked(function, x)
-    return Evaluation(optax.tree.conj(gradient), value, aux)
+    return Measurement(optax.tree.conj(gradient), value, aux)
 
 
-def _problem(
+def _solver(
     function: Callable[[PyTree], ValueAndGradient],
     data: tuple[PyTree, Constraints | None],
-    limits: Limits,
     *,
     method: optax.GradientTransformation | None,
     needs_aux: bool,
     precondition: Linear | None,
-) -> Problem:
+) -> Solver:
     x0, penalty = data
     is_default = method is None and precondition is None
     method = nesting.wrap(rna.for_problem(x0) if method is None else method)
-    value_fn = gradients.value_function(functools.partial(_checked, function))
-
-    def extra_args(_: PyTree, found: Evaluation, __: Array) -> dict[str, Any]:
-        gradient = optax.tree.conj(found.residual)
-        return {"value": found.value, "grad": gradient, "value_fn": value_fn}
-
     if precondition is not None:
         method = constrained.preconditioned(method, precondition, x0)
-    evaluate = functools.partial(_evaluate, function)
-    problem = Problem(x0, method, evaluate, accuracy.for_gradient(limits), extra_args)
+    objective = descent.Objective(
+        evaluate=functools.partial(_evaluate, function),
+        value_fn=gradients.value_function(functools.partial(_checked, function)),
+    )
     if penalty is not None:
-        return constrained.minimum_problem(problem, penalty)
+        return constrained.solver(objective, method, x0, penalty)
     if is_default:
-        return joining.small_leaves(problem)
-    # A line search does not keep the aux of its points.
-    return problem if needs_aux else line_search.reusing_gradients(problem)
+        return descent.on_joined_leaves(objective, method, x0)
+    if needs_aux:  # A line search does not keep the aux of its points.
+        return descent.solver(objective, method, x0)
+    return line_search.reusing_gradients(objective, method, x0)

@@ -13,10 +13,11 @@ from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.programs import Program
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.adaptive_chebyshev import adaptive_chebyshev
-from jaxrna.solvers.loop import driver, implicit, reporting, running, stopping
-from jaxrna.solvers.loop.problem import Evaluation, Problem
+from jaxrna.solvers.loop import implicit, reporting, stopping
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.loop.success import ResidualTest
+from jaxrna.solvers.old_loop import driver, running
+from jaxrna.solvers.old_loop.problem import Evaluation, Problem
+from jaxrna.solvers.old_loop.success import ResidualTest
 from jaxrna.solvers.solution import Iterate, Solution
 
 _MAX_CYCLE = 64  # The most steps between checks. A longer cycle saves little more.

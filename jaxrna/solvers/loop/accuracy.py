@@ -1,234 +1,221 @@
-"""Success tests for when no `rtol` is given: they ask whether the answer is right.
+"""The test for when no `rtol` is given: whether the answer is right, in every leaf.
 
-A residual that has fallen far proves little after a steep or distant start. So these tests
-also estimate the error in x, and compare it with the spread of x. Their tolerances are
-powers of the default `rtol`, which suits them to each precision.
-
-No relative test can pass where x or the value tends to zero. There the reference is the
-start, but at most 1, so that a distant start does not loosen it.
+A residual that has fallen far proves little after a steep or distant start. So the error
+in each leaf is estimated: its residual, times the largest recent ratio of a step's length
+to the change that it made in that residual. The error must be small beside the leaf's own
+size. The tolerances are powers of the default `rtol`, which suits them to each precision.
 """
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
-from jaxrna._internal import tree
+from jaxrna._internal import axes, leaves, tree
+from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import stopping
-from jaxrna.solvers.loop.error_estimate import ErrorEstimate, spread
-from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.loop.success import (
-    GradientTest,
-    MapTest,
-    Point,
-    Step,
-    SuccessTest,
-    Verdict,
-    rounding_error,
-    with_slack,
-)
+from jaxrna.solvers.loop.points import Move, Point
+from jaxrna.solvers.loop.solver import Measurement
 
-# A method may take several short steps before it finds a flat direction, so a small error
-# must last this many. Fewer will do once the gradient has fallen by the default tolerance.
-_STEPS_TO_SETTLE = 10
-_STEPS_TO_CONFIRM = 4
-# These count rounding errors of x, or of the value. So much may always be noise; so much
-# once the steps gain nothing; and so much after a stall, as a long computation adds more.
-_NOISE = 4
+T = TypeVar("T")
+
+# A method moves along its slowest direction only about once in this many steps. So the
+# ratios of as many are kept, and a result must last as long.
+_RECENT_STEPS = 10
+_STEPS_TO_CONFIRM = 4  # Enough for a gradient that has fallen by the default tolerance.
+# A step from a steep start says nothing of the Jacobian here. It counts only if it changed
+# the residual by at most this many times what is left.
+_MAX_CHANGE = 1000
+# These count rounding errors of x. So many may always be noise; so many once the steps gain
+# nothing; and so many after a stall, since a long computation adds more.
+NOISE = 4
 _NOISE_WHEN_IDLE = 32
 _NOISE_WHEN_STALLED = 200
-_NEAR_ZERO = 0.01  # Within this share of the start's norm, x is measured against that.
-_NEAR_UNDERFLOW = 1000  # Times the smallest normal number.
-_STILL_FALLING = 0.01  # A first-order gain of this share of the whole descent is no noise.
+# A minimum at zero, as of x⁴, is measured against this share of the size that x has had.
+_NEAR_ZERO = 0.01
 
 
-def for_gradient(limits: Limits) -> Callable[[Point], SuccessTest]:
-    """The test of `minimize`."""
-    test = MinimumTest if limits.rtol is None else GradientTest
-    return functools.partial(test.start, limits)
+class Evidence(NamedTuple):
+    """What the steps have told of each leaf."""
 
-
-def for_map(limits: Limits) -> Callable[[Point], SuccessTest]:
-    """The test of `fixed_point`."""
-    test = FixedPointTest if limits.rtol is None else MapTest
-    return functools.partial(test.start, limits)
-
-
-class FixedPointTest(NamedTuple):
-    """Whether x is a fixed point."""
-
-    tolerance: Array
-    absolute: MapTest
-    estimate: ErrorEstimate
-    first_norm: Array
-    unit: Array  # The reference for a solution of zero.
-    scale: Array  # The spread of the best point.
+    ratios: Array  # A row for each recent step, which is zero where it told nothing.
+    final_ratio: Array  # The largest since the residual came near its rounding error.
+    least_norms: Array
+    largest_sizes: Array  # Of the points that were best.
+    spread: Array  # Of the best point. For a map, of the last.
     num_steps: Array
-    num_idle: Array  # Steps since the best point.
-
-    @classmethod
-    def start(cls, limits: Limits, first: Point) -> "FixedPointTest":
-        """The test for a run from `first`."""
-        absolute = MapTest.start(limits._replace(rtol=0.0), first)
-        zero = jnp.zeros((), jnp.int32)
-        return cls(
-            tolerance=jnp.maximum(absolute.tolerance, _NOISE * rounding_error(first)),
-            absolute=absolute,
-            estimate=ErrorEstimate.start(first),
-            first_norm=first.norm,
-            unit=jnp.minimum(first.size, 1),
-            scale=spread(first),
-            num_steps=zero,
-            num_idle=zero,
-        )
-
-    def final_tolerance(self, best: Point) -> Array:
-        noise = _NOISE * rounding_error(best)
-        return jnp.maximum(self.absolute.tolerance, 2 * best.norm + noise)
-
-    def after(self, step: Step, best: Point) -> tuple["FixedPointTest", Verdict]:
-        verdict = self.absolute.after(step, best)[1]
-        test = self._replace(
-            estimate=self.estimate.after(step, best, _NOISE * rounding_error(step.point)),
-            scale=jnp.where(verdict.keep, spread(step.point), self.scale),
-            num_steps=self.num_steps + 1,
-            num_idle=jnp.where(verdict.keep, 0, self.num_idle + 1),
-        )
-        passes = test._passes(_better(verdict.keep, step.point, best), step.stalled)
-        return test, verdict._replace(converged=verdict.converged | passes)
-
-    def _passes(self, best: Point, stalled: Array) -> Array:
-        rtol, error = stopping.default_rtol(best.x), self.estimate.of(best)
-        allowed = rtol**0.75 * self.scale
-        # From a warm start the residual cannot fall far. More steps must pass instead.
-        is_warm = (self.first_norm <= allowed) & (self.num_steps >= _STEPS_TO_SETTLE)
-        reference = jnp.where(is_warm, self.scale, jnp.minimum(self.first_norm, self.scale))
-        accurate = (error <= allowed) & ((best.norm <= rtol * reference) | stalled)
-        # A slow run gains less than a rounding error a step, so it gets longer to show it.
-        is_idle = self.num_idle >= jnp.maximum(_STEPS_TO_SETTLE, self.num_steps // 4)
-        noise = jnp.where(is_idle, _NOISE_WHEN_IDLE, _NOISE)
-        noise = jnp.where(stalled, _NOISE_WHEN_STALLED, noise).astype(error.dtype)
-        at_rounding = best.norm <= noise * rounding_error(best)
-        reach = best.size + error
-        is_zero = (reach <= rtol**2.5 * self.unit) | (stalled & (reach <= rtol * self.unit))
-        return (accurate | at_rounding | is_zero) & ~self.absolute.is_too_far(best)
+    num_idle: Array  # Steps since the last gain.
+    num_settled: Array  # Steps for which the best point has been accurate.
 
 
-class MinimumTest(NamedTuple):
-    """Whether x is a minimum."""
+class Observation(NamedTuple):
+    """A new point, and what the rest of the stopping rule has found."""
 
-    absolute: GradientTest
-    estimate: ErrorEstimate
-    first_norm: Array
-    first_size: Array
-    first_value: Array
-    least_value: Array
-    gain: Array  # These two are of the best point. See `_first_order_gain`.
-    scale: Array
-    num_settled: Array
-
-    @classmethod
-    def start(cls, limits: Limits, first: Point) -> "MinimumTest":
-        """The test for a run from `first`."""
-        return cls(
-            absolute=GradientTest.start(limits._replace(rtol=0.0), first),
-            estimate=ErrorEstimate.start(first),
-            first_norm=first.norm,
-            first_size=first.size,
-            first_value=first.value,
-            least_value=first.value,
-            gain=_first_order_gain(first),
-            scale=spread(first),
-            num_settled=jnp.zeros((), jnp.int32),
-        )
-
-    @property
-    def tolerance(self) -> Array:
-        return self.absolute.tolerance
-
-    def final_tolerance(self, best: Point) -> Array:
-        fallen = stopping.default_rtol(best.x) * self.first_norm
-        return jnp.maximum(self.tolerance, 2 * best.norm + fallen)
-
-    def after(self, step: Step, best: Point) -> tuple["MinimumTest", Verdict]:
-        point = step.point
-        within_atol = self.absolute.after(step, best)[1].converged
-        within_atol &= (self.tolerance > 0) | ~self._is_above_best(point)
-        ran_off = within_atol & _underflowed(step, best)
-        keep = within_atol | self._prefers(point, best)
-        test = self._replace(
-            estimate=self.estimate.after(step, best),
-            least_value=jnp.where(
-                keep, jnp.fmin(point.value, self.least_value), self.least_value
-            ),
-            gain=jnp.where(keep, _first_order_gain(point), self.gain),
-            scale=jnp.where(keep, spread(point), self.scale),
-        )
-        test, passes = test._judge(
-            _better(keep, point, best), jnp.where(keep, step.length, 0), step.stalled
-        )
-        return test, Verdict(keep, (within_atol | passes) & ~ran_off, hopeless=ran_off)
-
-    def _is_above_best(self, point: Point) -> Array:
-        """A gradient of zero at such a point tells of a plateau, and not of a minimum."""
-        return point.value > with_slack(self.least_value, point.x)
-
-    def _prefers(self, point: Point, best: Point) -> Array:
-        """Whether the value is lower or, where values tie to rounding, the gradient is."""
-        excess = point.value - self.least_value
-        noise = _NOISE * tree.eps(point.value) * abs(self.least_value)
-        ties = (excess <= noise) & (point.norm < best.norm)
-        return jnp.isfinite(point.norm) & ((excess < -noise) | ties)
-
-    def _judge(
-        self, best: Point, moved: Array, stalled: Array
-    ) -> tuple["MinimumTest", Array]:
-        """Whether the best point, which has just `moved` so far, has settled."""
-        rtol, error = stopping.default_rtol(best.x), self.estimate.of(best)
-        near_zero = _NEAR_ZERO * jnp.minimum(self.first_size, 1)
-        scale = self.scale + jnp.maximum(near_zero - best.size, 0)
-        gain, value = self.gain.astype(best.value.dtype), abs(best.value)
-        flat = gain <= rtol**0.75 * value
-        # If the least value is zero, a tiny change in x could gain all that is left.
-        is_zero = value <= tree.eps(best.x) ** 2 * jnp.minimum(abs(self.first_value), 1)
-        nearly_zero = is_zero | (value <= rtol**0.5 * gain)
-        fell = flat & (best.norm <= rtol * self.first_norm)
-
-        loose, noise = rtol**0.5 * scale, rounding_error(best)
-        allowed = jnp.where(is_zero, loose, rtol**0.75 * scale)
-        small = jnp.maximum(error, moved) <= allowed + 2 * _NOISE * noise
-        num_settled = jnp.where(small & (flat | nearly_zero), self.num_settled + 1, 0)
-        passes = (num_settled >= jnp.where(fell, _STEPS_TO_CONFIRM, _STEPS_TO_SETTLE)) | (
-            stalled & (error <= loose + _NOISE_WHEN_STALLED * noise)
-        )
-        return self._replace(num_settled=num_settled), passes & ~self._is_unbounded(best)
-
-    def _is_unbounded(self, best: Point) -> Array:
-        """Whether the value still falls, so far out that any error would seem small."""
-        is_far = rounding_error(best) > jnp.maximum(self.first_size, 1)
-        share = _STILL_FALLING * self.first_value - _STILL_FALLING * best.value
-        return is_far & (self.gain.astype(share.dtype) > share)
+    x: PyTree
+    found: Measurement
+    point: Point
+    move: Move
+    is_best: Array
+    stalled: Array
 
 
-def _better(keep: Array, point: Point, best: Point) -> Point:
-    """The measures of the point that is kept. Its `x` tells only the precision."""
-    norm, size, value = optax.tree.where(
-        keep, (point.norm, point.size, point.value), (best.norm, best.size, best.value)
+def start(first: Point) -> Evidence:
+    """Knows nothing yet."""
+    zero, none = jnp.zeros((), jnp.int32), jnp.zeros_like(first.norms)
+    ratios = lax.broadcast(none, (_RECENT_STEPS,))
+    return Evidence(ratios, none, first.norms, first.sizes, first.size, zero, zero, zero)
+
+
+def is_rounding(x: PyTree, found: Measurement, point: Point) -> Array:
+    """Whether the residual of a map is all rounding, so that its start is the answer."""
+    passes = (point.norms <= NOISE * tree.eps(x) / 2 * point.sizes).all()
+    return passes if found.veto is None else passes & ~found.veto()
+
+
+def leaf_gained(evidence: Evidence, point: Point, eps: float) -> Array | bool:
+    """Whether a leaf's residual has reached a new low that the whole norm could hide."""
+    if len(point.norms) == 1 or point.gain is not None:
+        return False
+    clear = point.norms > _NOISE_WHEN_IDLE * eps / 2 * point.sizes
+    return (clear & (point.norms < evidence.least_norms)).any()
+
+
+def judge(
+    evidence: Evidence, new: Observation, first: Point, best: Point
+) -> tuple[Evidence, Array]:
+    """Takes in a step. Says whether a map's new point is right, or the best minimum."""
+    point, eps = new.point, tree.eps(new.x)
+    gained = new.is_best | leaf_gained(evidence, point, eps)
+    evidence = _with_ratios(evidence, new, best)._replace(
+        least_norms=jnp.where(
+            (point.norms < evidence.least_norms) | (evidence.least_norms == 0),
+            tree.finite_or_zero(point.norms),
+            evidence.least_norms,
+        ),
+        largest_sizes=jnp.fmax(evidence.largest_sizes, jnp.where(gained, point.sizes, 0)),
+        num_steps=evidence.num_steps + 1,
+        num_idle=jnp.where(gained, 0, evidence.num_idle + 1),
     )
-    return best._replace(norm=norm, size=size, value=value)
+    if point.gain is None:
+        return evidence, _is_fixed_point(evidence, new, first)
+    return _is_minimum(evidence, new, first, optax.tree.where(new.is_best, point, best))
 
 
-def _first_order_gain(point: Point) -> Array:
-    """Σ|gᵢxᵢ|: what changing each unknown by its own size could gain, to first order."""
-    return tree.inner(jax.tree.map(abs, point.x), jax.tree.map(abs, point.residual))
+def _with_ratios(evidence: Evidence, new: Observation, best: Point) -> Evidence:
+    point, (_, lengths, changes) = new.point, new.move
+    rounding, is_map = tree.eps(new.x) / 2 * point.sizes, point.gain is None
+    is_near = leaves.total(changes) <= _MAX_CHANGE * jnp.minimum(point.norm, best.norm)
+    is_short = lengths <= _NOISE_WHEN_STALLED * rounding
+    ratio, noise = lengths / changes, NOISE * rounding if is_map else 0
+    usable = (is_near | is_short) & (ratio > 0) & (changes > noise)
+    shifted = jnp.concatenate([evidence.ratios[1:], ratio[None]])
+    evidence = evidence._replace(ratios=jnp.where(usable, shifted, evidence.ratios))
+    if not is_map:
+        return evidence
+    # On a slow map the last steps are noise, which would push the true ratios out.
+    is_final = point.norms <= _MAX_CHANGE * noise
+    final = jnp.where(is_final, lengths / jnp.maximum(changes, noise), 0)
+    return evidence._replace(final_ratio=jnp.fmax(evidence.final_ratio, final))
 
 
-def _underflowed(step: Step, best: Point) -> Array:
-    """Whether the gradient only underflowed on the way to infinity, as that of exp(-x)."""
-    tiny = float(jnp.finfo(best.norm.dtype).tiny)
-    is_long = step.length > stopping.default_rtol(best.x) ** 0.75 * best.size
-    return (best.norm < _NEAR_UNDERFLOW * tiny) & is_long & (step.point.size > best.size)
+def _errors(evidence: Evidence, norms: Array) -> Array:
+    """The distance of each leaf from the solution: infinite until a step has told of it."""
+    ratios = evidence.ratios.max(0)
+    ratios = jnp.where(ratios > 0, ratios, ratios.max())
+    errors = jnp.where(ratios > 0, jnp.maximum(ratios, evidence.final_ratio), jnp.inf)
+    return jnp.where(norms == 0, 0, errors * norms)
+
+
+def _is_idle(evidence: Evidence, new: Observation) -> Array:
+    """A slow run gains less than a rounding error a step, so it gets longer to show it."""
+    wait = jnp.maximum(_RECENT_STEPS, evidence.num_steps // 4)
+    return (evidence.num_idle >= wait) | new.stalled
+
+
+def _is_noise(evidence: Evidence, point: Point, errors: Array, x: PyTree) -> Array:
+    """Which leaves of an idle run are zero but for rounding, in them or in others."""
+    vanished = point.sizes <= stopping.default_rtol(x) * _unit(evidence, point)
+    rounding = _NOISE_WHEN_STALLED * tree.eps(x) * point.size
+    return vanished | ((point.sizes <= rounding) & (point.sizes <= 2 * NOISE * errors))
+
+
+def _unit(evidence: Evidence, point: Point) -> Array:
+    """The size against which a leaf counts as zero. A distant start does not loosen it."""
+    others = len(point.sizes) > 1
+    return evidence.largest_sizes if others else jnp.minimum(evidence.largest_sizes, 1)
+
+
+def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array:
+    point, rtol = new.point, stopping.default_rtol(new.x)
+    norms, sizes, rounding = point.norms, point.sizes, tree.eps(new.x) / 2 * point.sizes
+    errors, is_idle = _errors(evidence, norms), _is_idle(evidence, new)
+
+    # A residual that rounding explains will do, unless the map is too slow for that.
+    noise = jnp.where(is_idle, _NOISE_WHEN_IDLE, NOISE)
+    noise = jnp.where(new.stalled, _NOISE_WHEN_STALLED, noise).astype(norms.dtype)
+    hidden = evidence.final_ratio * jnp.maximum(norms, rounding)
+    is_exact = (norms <= noise * rounding) & (hidden <= rtol**0.5 / 2 * sizes)
+    is_exact |= sizes + errors <= rtol**2.5 * jnp.minimum(evidence.largest_sizes, 1)
+    is_exact |= is_idle & _is_noise(evidence, point, norms, new.x)
+
+    def passes(spread: Array) -> Array:
+        scales = jnp.minimum(sizes, spread)
+        # From a warm start the residual cannot fall far. More steps must pass instead.
+        is_warm = first.norm <= rtol**0.75 * jnp.minimum(point.size, spread)
+        is_warm &= evidence.num_steps >= _RECENT_STEPS
+        has_fallen = (norms <= rtol * scales) & (
+            is_warm | (point.norm <= rtol * first.norm)
+        )
+        accurate = (errors <= rtol**0.75 * scales) & (has_fallen | is_idle)
+        return (accurate | is_exact).all()
+
+    def passes_in_full() -> Array:
+        veto = new.found.veto
+        return passes(leaves.spread(new.x)) & (True if veto is None else ~veto())
+
+    nearly = passes(point.size) & jnp.isfinite(point.norm)
+    return nearly & _only_if(nearly, passes_in_full, nearly, new.x)
+
+
+def _is_minimum(
+    evidence: Evidence, new: Observation, first: Point, best: Point
+) -> tuple[Evidence, Array]:
+    rtol, eps = stopping.default_rtol(new.x), tree.eps(new.x)
+    errors, rounding = _errors(evidence, best.norms), eps / 2 * best.sizes
+    spread = _only_if(new.is_best, lambda: leaves.spread(new.x), evidence.spread, new.x)
+    spread = jnp.where(new.is_best, spread, evidence.spread)
+    near_zero = _NEAR_ZERO * jnp.minimum(evidence.largest_sizes, 1)
+    scales = jnp.minimum(best.sizes, spread) + jnp.maximum(near_zero - best.sizes, 0)
+
+    gain, value = best.gain.astype(best.value.dtype), abs(best.value)
+    flat = gain <= rtol**0.75 * value
+    # If the least value is zero, a tiny change in x could gain all that is left.
+    is_zero = value <= eps**2 * jnp.minimum(abs(first.value), 1)
+    cannot_gain = flat | is_zero | (value <= rtol**0.5 * gain)
+    is_noise = _is_idle(evidence, new) & cannot_gain & (len(errors) > 1)
+    is_noise &= _is_noise(evidence, best, errors, new.x)
+
+    loose = rtol**0.5 * scales
+    allowed = jnp.where(is_zero, loose, rtol**0.75 * scales) + 2 * NOISE * rounding
+    small = jnp.maximum(errors, jnp.where(new.is_best, new.move.lengths, 0)) <= allowed
+    settled = jnp.where((small | is_noise).all() & cannot_gain, evidence.num_settled + 1, 0)
+    has_fallen = flat & (best.norm <= rtol * first.norm)
+    passes = settled >= jnp.where(has_fallen, _STEPS_TO_CONFIRM, _RECENT_STEPS)
+    close = (errors <= loose + _NOISE_WHEN_STALLED * rounding) | is_noise
+    passes |= new.stalled & close.all()
+
+    # Far out on an unbounded slope any error seems small, but the value could still fall.
+    is_far = eps / 2 * best.size > jnp.maximum(first.size, 1)
+    passes &= ~(is_far & (gain > rtol**0.25 * first.value - rtol**0.25 * best.value))
+    return evidence._replace(spread=spread, num_settled=settled), passes
+
+
+def _only_if(needed: Array, compute: Callable[[], T], otherwise: T, x: PyTree) -> T:
+    """`compute()`, which is skipped if it is not needed and would read a large `x`."""
+    if tree.dimension(x) < tree.LARGE:
+        return compute()
+    names = axes.varying_in((x, otherwise))
+    branches = (lambda: axes.vary(compute(), names), lambda: axes.vary(otherwise, names))
+    return lax.cond(axes.max_over_batch(needed), *branches)

@@ -19,6 +19,10 @@ from jaxrna.solvers.loop.running import Builder
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Iterate, Solution
 
+_Pass = tuple[Any, Any, Iterate | None]  # See `running.in_python`.
+_Steps = tuple[_Pass, Callable[[Any], _Pass], Callable[[Any], Loop]]
+"""The first pass, how to make the next one, and how to read the loop from a carry."""
+
 
 class _CalledByMethodError(Exception):
     """The method calls the function itself, as a line search does."""
@@ -58,18 +62,13 @@ def solve(
     callback, options = options.callback, options._replace(callback=None)
     setup = build, function, data, limits, options, function(data[0])
     try:
-        run = _CompiledSteps(*setup, shows=callback is not None)
+        first, advance, read = _compiled_steps(*setup, shows=callback is not None)
     except (_CalledByMethodError, jax.errors.JAXTypeError):
         # What calls the function, or runs NumPy on an iterate, cannot be compiled.
-        run = _PlainSteps(*setup)
-
-    def asks_to_stop() -> bool:
-        return callback is not None and running.asks_to_stop(callback, copied(run.now))
-
-    while not (stopped := asks_to_stop()) and run.is_running:
-        run.step()
-    status = running.unfinished_status(stopped)
-    solution = driver.finish(build(function, data, limits), run.loop, status)
+        first, advance, read = _plain_steps(*setup)
+    on_copy = None if callback is None else lambda now: callback(copied(now))
+    carry, status = running.in_python(first, advance, on_copy)
+    solution = driver.finish(build(function, data), read(carry), status)
     return jax.tree.map(lambda leaf: np.array(leaf)[()], solution)  # Scalars as scalars.
 
 
@@ -85,64 +84,52 @@ def _numbers_from(function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
     return output
 
 
-class _PlainSteps:
+def _plain_steps(
+    build: Builder,
+    function: Callable[[PyTree], PyTree],
+    data: PyTree,
+    limits: Limits,
+    options: Options,
+    output: PyTree,
+) -> _Steps:
     """The driver's steps, one operation at a time."""
+    solver = build(function, data)
 
-    def __init__(
-        self,
-        build: Builder,
-        function: Callable[[PyTree], PyTree],
-        data: PyTree,
-        limits: Limits,
-        options: Options,
-        first: PyTree,
-    ) -> None:
-        self._problem, self._options = build(function, data, limits), options
-        with jax.disable_jit():
-            known = build(lambda _: first, data, limits)
-            self.loop, self.now = driver.start(known, limits, options)
+    @jax.disable_jit()
+    def advance(loop: Loop) -> _Pass:
+        step = driver.propose(solver, loop)
+        loop, now = driver.observe(solver, options, loop.result.num_steps, loop, step)
+        return loop, loop.is_running, now
 
-    @property
-    def is_running(self) -> bool:
-        return bool(self.loop.is_running)
-
-    def step(self) -> None:
-        with jax.disable_jit():
-            proposal = driver.propose(self._problem, self.loop)
-            self.loop, self.now = driver.observe(
-                self._problem, self._options, self.loop, proposal
-            )
+    with jax.disable_jit():
+        loop, now = driver.start(build(lambda _: output, data), limits, options)
+    return (loop, loop.is_running, now), advance, lambda loop: loop
 
 
-class _CompiledSteps:
+def _compiled_steps(
+    build: Builder,
+    function: Callable[[PyTree], PyTree],
+    data: PyTree,
+    limits: Limits,
+    options: Options,
+    output: PyTree,
+    shows: bool,
+) -> _Steps:
     """All that lies between two calls of the function, as one compiled call."""
+    settings = jax.device_put((data, limits))
+    parts = {"build": build, "options": options, "shows": shows}
 
-    def __init__(
-        self,
-        build: Builder,
-        function: Callable[[PyTree], PyTree],
-        data: PyTree,
-        limits: Limits,
-        options: Options,
-        first: PyTree,
-        shows: bool,
-    ) -> None:
-        self._function, self._settings = function, jax.device_put((data, limits))
-        parts = {"build": build, "options": options, "shows": shows}
-        self._take(_advance_once(self._settings, first, None, **parts))
-        like = self._settings, first, self._carry
-        self._advance = staging.prepared(_advance, like, donate_last=True, **parts)
+    def as_pass(packed: Packed, x: PyTree, is_running: Array, now: Any) -> _Pass:
+        return (packed, x), np.asarray(is_running), now
 
-    def _take(self, results: tuple[Any, ...]) -> None:
-        self._carry, self._x, is_running, self.now = results
-        self.is_running = bool(np.asarray(is_running))
+    first = as_pass(*_advance_once(settings, output, None, **parts))
+    like = settings, output, first[0][0]
+    compiled = staging.prepared(_advance, like, donate_last=True, **parts)
 
-    @property
-    def loop(self) -> Loop:
-        return copied(self._carry).unpack()[0]
+    def advance(carry: tuple[Packed, PyTree]) -> _Pass:
+        return as_pass(*compiled((settings, function(carry[1]), carry[0])))
 
-    def step(self) -> None:
-        self._take(self._advance((self._settings, self._function(self._x), self._carry)))
+    return first, advance, lambda carry: copied(carry[0]).unpack()[0]
 
 
 def _advance(
@@ -159,12 +146,14 @@ def _advance(
     def refuse(_: PyTree) -> PyTree:
         raise _CalledByMethodError
 
-    problem = build(lambda _: output, *settings)
+    data, limits = settings
+    solver = build(lambda _: output, data)
     if carry is None:
-        loop, now = driver.start(problem, settings[1], options)
+        loop, now = driver.start(solver, limits, options)
     else:
-        loop, now = driver.observe(problem, options, *carry.unpack())
-    proposal = driver.propose(build(refuse, *settings), loop)
+        loop, step = carry.unpack()
+        loop, now = driver.observe(solver, options, loop.result.num_steps, loop, step)
+    proposal = driver.propose(build(refuse, data), loop)
     carry = Packed.of((loop._replace(state=None), proposal))
     return carry, unpacked(proposal.x), loop.is_running, now if shows else None
 

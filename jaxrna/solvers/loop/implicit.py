@@ -19,10 +19,11 @@ from jax.tree_util import Partial
 from jaxrna._internal import checks, operators, staging, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import driver, stopping
-from jaxrna.solvers.loop.problem import Evaluation, Problem
+from jaxrna.solvers.loop import stopping
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.loop.success import ResidualTest
+from jaxrna.solvers.old_loop import driver
+from jaxrna.solvers.old_loop.problem import Evaluation, Problem
+from jaxrna.solvers.old_loop.success import ResidualTest
 from jaxrna.solvers.solution import Solution
 from jaxrna.transforms.anderson import anderson
 from jaxrna.transforms.rna import rna

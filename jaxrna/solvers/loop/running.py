@@ -1,7 +1,7 @@
 """Running the driver for a user's call: compiled whole, or step by step for a callback."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import optax
 
@@ -10,14 +10,16 @@ from jaxrna._internal.programs import Program
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import driver, reporting
 from jaxrna.solvers.loop.driver import Loop
-from jaxrna.solvers.loop.problem import Problem
 from jaxrna.solvers.loop.reporting import Observer, Options
+from jaxrna.solvers.loop.solver import Solver
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Iterate, Solution, Status
 from jaxrna.transforms import nesting
 
-Builder = Callable[[Any, PyTree, Limits], Problem]
-"""`build(function, data, limits)`. So that equal problems share their compiled code, it is
+T = TypeVar("T")
+
+Builder = Callable[[Any, PyTree], Solver]
+"""`build(function, data)`. So that equal problems share their compiled code, it is
 a `jax.tree_util.Partial` of one of our functions, and `function` a pytree of programs."""
 
 
@@ -60,7 +62,7 @@ def solve(
     limits: Limits,
     options: Options = reporting.QUIET,
 ) -> Solution:
-    """Solves `build(function, data, limits)`. The solution has no derivatives."""
+    """Solves `build(function, data)`. The solution has no derivatives."""
     build, function, data, limits = staging.detach((build, function, data, limits))
     callback, options = options.callback, options._replace(callback=None)
     parts = {"build": build, "function": function, "options": options}
@@ -74,61 +76,73 @@ def solve(
             "or vmap. There, use trace=function to record each step, and rtol, atol "
             "or max_steps to stop."
         )
-    step = staging.prepared(_step, (data, limits, loop), **parts)
-    while not (stopped := asks_to_stop(callback, now)) and loop.is_running:
-        loop, now = step((data, limits, loop))
-    return _finish(data, limits, loop, stopped=stopped, **parts)
+    step = staging.prepared(_step, (data, loop), **parts)
+
+    def advance(loop: Loop) -> tuple[Loop, Any, Iterate]:
+        loop, now = step((data, loop))
+        return loop, loop.is_running, now
+
+    loop, status = in_python((loop, loop.is_running, now), advance, callback)
+    return _finish(data, loop, unfinished=status, **parts)
 
 
-def asks_to_stop(callback: Observer, now: Iterate) -> bool:
-    """Calls the user's callback."""
+def in_python(
+    first: tuple[T, Any, Any],
+    advance: Callable[[T], tuple[T, Any, Any]],
+    callback: Observer | None,
+) -> tuple[T, Status]:
+    """The loop in Python. Returns its last carry, and the status if it could go on.
+
+    Args:
+        first: The carry, whether the run goes on, and the `Iterate`, at the start.
+        advance: Gives the same three, one step later.
+        callback: The user's function of each `Iterate`.
+    """
+    carry, is_running, now = first
+    while callback is None or not _asks_to_stop(callback, now):
+        if not is_running:
+            return carry, Status.MAX_STEPS
+        carry, is_running, now = advance(carry)
+    return carry, Status.STOPPED
+
+
+def _asks_to_stop(callback: Observer, now: Iterate) -> bool:
     try:
         return bool(callback(now))
     except StopIteration:
         return True
 
 
-def unfinished_status(stopped: bool) -> Status:
-    """The status of a run that had not ended by itself."""
-    return Status.STOPPED if stopped else Status.MAX_STEPS
-
-
 @staging.compiled
 def _iterate(
     data: PyTree, limits: Limits, *, build: Builder, function: PyTree, options: Options
 ) -> Solution:
-    return driver.iterate(build(function, data, limits), limits, options)
+    return driver.iterate(build(function, data), limits, options)
 
 
 @staging.compiled
 def _start(
     data: PyTree, limits: Limits, *, build: Builder, function: PyTree, options: Options
 ) -> tuple[Loop, Iterate]:
-    return driver.start(build(function, data, limits), limits, options)
+    return driver.start(build(function, data), limits, options)
 
 
 def _step(
-    data: PyTree,
-    limits: Limits,
-    loop: Loop,
-    *,
-    build: Builder,
-    function: PyTree,
-    options: Options,
+    data: PyTree, loop: Loop, *, build: Builder, function: PyTree, options: Options
 ) -> tuple[Loop, Iterate]:
-    problem = build(function, data, limits)
-    return driver.observe(problem, options, loop, driver.propose(problem, loop))
+    solver = build(function, data)
+    step = driver.propose(solver, loop)
+    return driver.observe(solver, options, loop.result.num_steps, loop, step)
 
 
 @staging.compiled
 def _finish(
     data: PyTree,
-    limits: Limits,
     loop: Loop,
     *,
     build: Builder,
     function: PyTree,
-    stopped: bool,
+    unfinished: Status,
     **_: Any,
 ) -> Solution:
-    return driver.finish(build(function, data, limits), loop, unfinished_status(stopped))
+    return driver.finish(build(function, data), loop, unfinished)

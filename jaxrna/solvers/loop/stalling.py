@@ -4,73 +4,75 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-_MAX_NON_FINITE = 50  # Enough halvings to shorten any step to nothing.
+_MAX_NON_FINITE = 50  # Enough halvings to bring any step back into the function's domain.
 _MAX_LOST_STEPS = 20  # Steps too short to change the point. A method may yet lengthen them.
-_PATIENCE = 100  # The least number of steps at the level of rounding that make a stall.
-_CLEAR_FALL = 0.9  # A residual norm must fall to this share to count as progress.
+# Momentum wanders for thousands of steps and then converges, so a long wait is no stall.
+# This many steps at the level of rounding are one, with as many more as the run had taken.
+_PATIENCE = 100
+_CLEAR_FALL = 0.9  # Noise sets small records all the time, so progress is a fall to this.
 _ROUNDING = 4  # A change of up to this many epsilons may be all rounding.
-_RESIDUAL_NOISE = 100  # So may a residual within this many epsilons of the first.
+# Where the solution is zero, rounding shows only in the residual: within this many epsilons
+# of the first one.
+_RESIDUAL_NOISE = 100
 
 
-class Watch(NamedTuple):
-    """Counts the signs that a run is getting nowhere.
+class StallDetector(NamedTuple):
+    """Counts the signs that a run is getting nowhere."""
 
-    A long wait is not enough, since momentum methods wander for thousands of steps and
-    then converge. Only steps at the level of rounding count.
-    """
-
-    first_norm: Array
     step: Array
-    least_norm: Array
-    least_value: Array  # All values are NaN if there is no objective.
-    norm_at_progress: Array  # These two are from the last step that made clear progress.
-    value_at_progress: Array
+    least: Array  # These two hold a residual norm and a value, which may be NaN.
+    at_progress: Array
     patience: Array  # How many more steps at the level of rounding make a stall.
     num_lost_steps: Array  # Since the last gain of any size.
     num_non_finite: Array  # In a row.
 
     @classmethod
-    def start(cls, norm: Array, value: Array) -> "Watch":
-        """A clean record."""
+    def start(cls, levels: Array) -> "StallDetector":
+        """A clean record, from the first residual norm and value."""
         zero = jnp.zeros((), jnp.int32)
-        return cls(norm, zero, norm, value, norm, value, zero + _PATIENCE, zero, zero)
+        return cls(zero, levels, levels, zero + _PATIENCE, zero, zero)
 
     def after(
-        self, step: Array, norm: Array, value: Array, movement: Array, eps: float
-    ) -> "Watch":
+        self,
+        step: Array,
+        levels: Array,
+        movement: Array,
+        first_norm: Array,
+        eps: float,
+        leaf_gained: ArrayLike = False,
+    ) -> "StallDetector":
         """The record after one more step.
 
         Args:
-            step: Its number, which a method that takes several at once raises by as many.
-            norm: The residual norm that it reached, or NaN.
-            value: The objective there, or NaN.
+            step: Its number, which a round raises by its length.
+            levels: The residual norm and the value that it reached, or NaN.
             movement: Its length over the norm of the point.
+            first_norm: The residual norm at the start.
             eps: The machine epsilon.
+            leaf_gained: Whether a leaf has made progress that the whole norm may hide.
         """
-        value_error = _ROUNDING * eps * abs(self.value_at_progress)
-        residual_improved = norm < _CLEAR_FALL * self.norm_at_progress
-        value_improved = value < self.value_at_progress - value_error
+        (norm, value), (last_norm, last_value) = levels, self.at_progress
+        value_error = _ROUNDING * eps * abs(last_value)
+        falls = levels < jnp.stack([_CLEAR_FALL * last_norm, last_value - value_error])
+        gained = (levels < self.least).any() | leaf_gained
         at_rounding = (
-            (norm <= _RESIDUAL_NOISE * eps * self.first_norm)
-            | (movement <= _ROUNDING * eps)
-            | (abs(value - self.value_at_progress) <= value_error)
+            (movement <= _ROUNDING * eps)
+            | (abs(value - last_value) <= value_error)
+            | ((norm <= _RESIDUAL_NOISE * eps * first_norm.astype(norm.dtype)) & ~gained)
         )
-        lower = jnp.isfinite(norm) & (value < self.least_value)
-        num_lost_steps = self.num_lost_steps + (movement <= eps).astype(jnp.int32)
-        return Watch(
-            first_norm=self.first_norm,
+        is_lost = (movement <= eps).astype(jnp.int32)
+        return StallDetector(
             step=step,
-            least_norm=jnp.fmin(self.least_norm, norm),
-            least_value=jnp.where(lower, value, self.least_value),
-            norm_at_progress=jnp.where(residual_improved, norm, self.norm_at_progress),
-            value_at_progress=jnp.where(value_improved, value, self.value_at_progress),
+            least=jnp.fmin(self.least, levels),
+            at_progress=jnp.where(falls, levels, self.at_progress),
             patience=jnp.where(
-                residual_improved | value_improved,
-                _PATIENCE + step,  # A long run earns as long a wait.
+                falls.any() | leaf_gained,
+                _PATIENCE + step,
                 self.patience - jnp.where(at_rounding, step - self.step, 0),
             ),
-            num_lost_steps=jnp.where(lower | (norm < self.least_norm), 0, num_lost_steps),
+            num_lost_steps=jnp.where(gained, 0, self.num_lost_steps + is_lost),
             num_non_finite=jnp.where(jnp.isfinite(norm), 0, self.num_non_finite + 1),
         )
 

@@ -1,151 +1,203 @@
-"""Success tests for a given tolerance: `residual_norm <= atol + rtol * reference`.
+"""The stopping rule: which point is the best so far, and whether the run is over.
 
-A test is a pytree that the loop carries. It also says which point is the best so far.
+A point passes if its residual norm is within the user's tolerance. With no `rtol`, it also
+passes if `accuracy` finds that it is right. A run that rounding has halted ends as well.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import stopping
+from jaxrna.solvers.loop import accuracy, points, stopping
+from jaxrna.solvers.loop.accuracy import NOISE, Evidence
+from jaxrna.solvers.loop.points import Move, Point
+from jaxrna.solvers.loop.solver import Measurement, Residual
+from jaxrna.solvers.loop.stalling import StallDetector
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.solution import Status
 
-_MAX_GROWTH = 8  # The rounding in x - g(x) may always grow this much from that at x0.
-_MAX_ROUNDING = 10  # Or up to this many times the default tolerance.
+RUNNING = -1
+
+# Far out, x + 1 rounds to x, which is no fixed point. So the rounding in x may be at most
+# this many times that at the start, or this many default tolerances of the residual.
+_MAX_ROUNDING = 10
+# The gradient of exp(-x) underflows on the way to infinity, from within this many times
+# the smallest normal number.
+_NEAR_UNDERFLOW = 1000
 
 
-class Point(NamedTuple):
-    """An evaluated point."""
+class Best(NamedTuple):
+    """The point to return."""
 
     x: PyTree
     aux: Any
-    norm: Array  # Of the residual. NaN if the point or its value is not finite.
-    size: Array  # The norm of x.
-    value: Array  # NaN if there is no objective.
-    residual: PyTree = None  # Not kept for the best point.
-
-
-class Step(NamedTuple):
-    """The step to a new point."""
-
     point: Point
-    last_residual: PyTree
-    length: Array
-    stalled: Array  # Whether it is the last, since rounding has stopped all progress.
+
+
+class Record(NamedTuple):
+    """What the rule remembers of a run."""
+
+    tolerance: Array
+    first: Point
+    scales: Array  # The last finite norms of the residual and of x, which scale the next.
+    largest_norm: Array
+    stalls: StallDetector
+    evidence: Evidence | None  # None if an `rtol` decides.
 
 
 class Verdict(NamedTuple):
-    """What a test makes of a step."""
+    """What the rule makes of a new point."""
 
-    keep: Array  # Whether the new point replaces the best one.
-    converged: Array  # Whether the best point, after that, is a solution.
-    hopeless: ArrayLike = False  # Whether no later point could pass.
-
-
-class SuccessTest(Protocol):
-    """What the driver needs of a success test."""
-
-    @property
-    def tolerance(self) -> Array:
-        """A first point with a residual norm within this is a solution."""
-        ...
-
-    def final_tolerance(self, best: Point) -> Array:
-        """The same, for a point that a solver puts in the place of one that passed."""
-        ...
-
-    def after(self, step: Step, best: Point) -> tuple["SuccessTest", Verdict]:
-        """Judges a step, given the best point before it."""
-        ...
+    point: Point
+    is_best: Array
+    status: Array
 
 
-class ResidualTest(NamedTuple):
-    """The tolerance alone. The best point has the least residual."""
-
-    tolerance: Array
-
-    def final_tolerance(self, best: Point) -> Array:
-        return self.tolerance
-
-    def after(self, step: Step, best: Point) -> tuple["ResidualTest", Verdict]:
-        norm = step.point.norm
-        return self, Verdict(norm < best.norm, norm <= self.tolerance)
-
-
-class GradientTest(NamedTuple):
-    """The tolerance, for a gradient. The best point has the least value."""
-
-    tolerance: Array
-    max_value: Array  # A flat spot above the start is no minimum.
-
-    @classmethod
-    def start(cls, limits: Limits, first: Point) -> "GradientTest":
-        """The test for a run from `first`."""
-        max_value = with_slack(first.value, first.x)
-        return cls(stopping.tolerance(limits, first.norm, first.x), max_value)
-
-    def final_tolerance(self, best: Point) -> Array:
-        return self.tolerance
-
-    def after(self, step: Step, best: Point) -> tuple["GradientTest", Verdict]:
-        point = step.point
-        converged = (point.norm <= self.tolerance) & (point.value <= self.max_value)
-        better = _precedes((point.value, point.norm), (best.value, best.norm))
-        return self, Verdict(converged | better, converged)
+def start(
+    kind: Residual, limits: Limits, x: PyTree, found: Measurement
+) -> tuple[Record, Best, Array]:
+    """Judges the first point. Returns the record, that point, and the status."""
+    is_map, by_accuracy = kind is Residual.MAP, limits.rtol is None
+    point = points.first(x, found, is_map, by_accuracy)
+    given = limits._replace(rtol=0.0) if by_accuracy else limits
+    tolerance = stopping.tolerance(given, point.norm, x)
+    passes = point.norm <= tolerance
+    if by_accuracy and is_map:
+        passes |= accuracy.is_rounding(x, found, point)
+    # A map's first step is as long as its residual. A gradient tells no length.
+    size = jnp.where(point.size > 0, point.size, point.norm if is_map else 1)
+    record = Record(
+        tolerance=tolerance,
+        first=point,
+        scales=tree.one_if_zero(jnp.stack([point.norm, size])),
+        largest_norm=point.norm,
+        stalls=StallDetector.start(_levels(point, is_map)),
+        evidence=accuracy.start(point) if by_accuracy else None,
+    )
+    status = _first_status(
+        (~jnp.isfinite(point.norm), Status.NON_FINITE), (passes, Status.CONVERGED)
+    )
+    return record, Best(x, found.aux, point), status
 
 
-class MapTest(NamedTuple):
-    """The tolerance, for x - g(x). The best point has the least residual.
+def judge(
+    kind: Residual,
+    record: Record,
+    best: Best,
+    before: tuple[PyTree, PyTree],
+    x: PyTree,
+    found: Measurement,
+    num_steps: Array,
+) -> tuple[Record, Verdict]:
+    """Judges a new point, given the last one with its residual, and the best one."""
+    is_map, evidence, eps = kind is Residual.MAP, record.evidence, tree.eps(x)
+    # Scaled by at least the tolerance, no norm can be clipped into passing it.
+    scales = record.scales.at[0].max(record.tolerance)
+    point, move = points.after(before, x, found, scales, is_map, evidence is not None)
+    finite, levels = jnp.isfinite(point.norm), _levels(point, is_map)
 
-    That difference is rounded as coarsely as x is. So far from the start it can vanish
-    where there is no fixed point, as for g(x) = x + 1.
-    """
+    leaf_gained = False if evidence is None else accuracy.leaf_gained(evidence, point, eps)
+    stalls = record.stalls.after(
+        num_steps, levels, move.movement, record.first.norm, eps, leaf_gained
+    )
+    rank = _rank_map if is_map else _rank_gradient
+    is_best, passes, hopeless = rank(record, best.point, point, move, x)
+    if evidence is not None:
+        new = accuracy.Observation(x, found, point, move, is_best, stalls.stalled)
+        evidence, is_right = accuracy.judge(evidence, new, record.first, best.point)
+        if is_map:  # It is the new point that is judged, since one norm may hide a leaf.
+            is_right &= ~_is_too_far(record, point, x)
+            is_best |= is_right
+        passes |= is_right & ~hopeless
 
-    tolerance: Array
-    max_rounding_error: Array
-
-    @classmethod
-    def start(cls, limits: Limits, first: Point) -> "MapTest":
-        """The test for a run from `first`."""
-        tolerance = stopping.tolerance(limits, first.norm, first.x)
-        allowed = jnp.maximum(
-            _MAX_GROWTH * rounding_error(first),
-            _MAX_ROUNDING * stopping.default_rtol(first.x) * first.norm,
-        )
-        return cls(tolerance, jnp.maximum(tolerance, allowed))
-
-    def is_too_far(self, point: Point) -> Array:
-        """Whether rounding at this point could hide a residual that matters."""
-        return rounding_error(point) > self.max_rounding_error
-
-    def final_tolerance(self, best: Point) -> Array:
-        return self.tolerance
-
-    def after(self, step: Step, best: Point) -> tuple["MapTest", Verdict]:
-        def rank(point: Point) -> tuple[Array, Array]:
-            hidden = jnp.where(self.is_too_far(point), rounding_error(point), 0)
-            return jnp.maximum(point.norm, hidden), point.norm
-
-        small, too_far = step.point.norm <= self.tolerance, self.is_too_far(step.point)
-        converged = small & ~too_far
-        better = _precedes(rank(step.point), rank(best))
-        return self, Verdict(converged | better, converged, hopeless=small & too_far)
+    status = _first_status(
+        (passes, Status.CONVERGED),
+        (jnp.isnan(point.size) | stalls.stays_non_finite, Status.NON_FINITE),
+        (stalls.stalled & ~finite, Status.NON_FINITE),
+        (stalls.stalled | hopeless, Status.STALLED),
+    )
+    scales = jnp.stack([point.norm, point.size])
+    return record._replace(
+        scales=jnp.where(finite & (scales > 0), scales, record.scales),
+        largest_norm=jnp.fmax(record.largest_norm, point.norm),
+        stalls=stalls,
+        evidence=evidence,
+    ), Verdict(point, is_best, status)
 
 
-def rounding_error(point: Point) -> Array:
-    """The most that rounding may have moved the point."""
-    return tree.eps(point.x) / 2 * point.size
+def final_tolerance(kind: Residual, record: Record, best: Best) -> Array:
+    """The largest residual norm of a point that may replace the one that passed."""
+    if record.evidence is None:
+        return record.tolerance
+    slack = stopping.default_rtol(best.x) * record.first.norm
+    if kind is Residual.MAP:
+        slack = NOISE * tree.eps(best.x) / 2 * best.point.size
+    return jnp.maximum(record.tolerance, 2 * best.point.norm + slack)
 
 
-def with_slack(value: Array, x: PyTree) -> Array:
-    """The highest value that is not clearly above `value`, in the precision of `x`."""
-    return value + tree.eps(x) ** 0.5 * abs(value)
+def _rank_map(
+    record: Record, best: Point, point: Point, _: Move, x: PyTree
+) -> tuple[Array, Array, Array]:
+    """Whether the point is the best; is within the tolerance; and ends all hope."""
+
+    def rank(point: Point) -> tuple[Array, Array]:
+        hidden = jnp.where(_is_too_far(record, point, x), tree.eps(x) / 2 * point.size, 0)
+        return jnp.maximum(point.norm, hidden), point.norm
+
+    small, too_far = point.norm <= record.tolerance, _is_too_far(record, point, x)
+    passes = small & ~too_far
+    return passes | _precedes(rank(point), rank(best)), passes, small & too_far
+
+
+def _is_too_far(record: Record, point: Point, x: PyTree) -> Array:
+    """Whether rounding at this point could hide a residual that matters."""
+    unit = tree.eps(x) / 2
+    allowed = jnp.maximum(
+        unit * record.first.size, stopping.default_rtol(x) * record.largest_norm
+    )
+    return unit * point.size > jnp.maximum(record.tolerance, _MAX_ROUNDING * allowed)
+
+
+def _rank_gradient(
+    record: Record, best: Point, point: Point, move: Move, x: PyTree
+) -> tuple[Array, Array, Array]:
+    """The same as `_rank_map`. The lower value is better or, at a tie, the lower norm."""
+    least = record.stalls.least[1].astype(point.value.dtype)
+    noise = 0 if record.evidence is None else NOISE * tree.eps(least) * abs(least)
+    ties = (point.value <= least + noise) & (point.norm < best.norm)
+    lower = (point.value < best.value - noise) | ties
+
+    # A flat spot above the start is no minimum, nor is a plateau above the best point.
+    by_zero = (record.tolerance == 0) & (record.evidence is not None)
+    highest = jnp.where(by_zero, least, record.first.value)
+    small = point.norm <= record.tolerance
+    small &= point.value <= highest + tree.eps(x) ** 0.5 * abs(highest)
+
+    tiny = _NEAR_UNDERFLOW * float(jnp.finfo(best.norm.dtype).tiny)
+    runs_off = (move.movement > stopping.default_rtol(x) ** 0.75) & (point.size > best.size)
+    underflowed = small & runs_off & (best.norm < tiny) & (record.evidence is not None)
+    return small | (lower & jnp.isfinite(point.norm)), small & ~underflowed, underflowed
+
+
+def _levels(point: Point, is_map: bool) -> Array:
+    """The residual norm and the value, as the stall detector takes them."""
+    dtype = tree.real_dtype((point.norm, None if is_map else point.value))
+    norm = point.norm.astype(dtype)
+    value = jnp.nan if is_map else point.value.astype(dtype)
+    return jnp.stack([norm, jnp.where(jnp.isnan(norm), norm, value)])
 
 
 def _precedes(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
     """Whether `a` is finite and lower, with ties settled by the second entries."""
     return jnp.isfinite(a[1]) & ((a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1])))
+
+
+def _first_status(*cases: tuple[Array, Status]) -> Array:
+    """The first status whose condition holds."""
+    status = jnp.asarray(RUNNING, jnp.int32)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, int(code), status)
+    return status

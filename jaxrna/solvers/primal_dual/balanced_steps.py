@@ -21,8 +21,8 @@ from jax import Array, lax
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.old_loop.problem import Evaluation, Problem
 from jaxrna.solvers.primal_dual import balancing, success
 from jaxrna.solvers.primal_dual.balancing import Motion, Path
 from jaxrna.solvers.primal_dual.resting import Rest, Round

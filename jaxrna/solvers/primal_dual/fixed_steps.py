@@ -14,8 +14,8 @@ from jax import Array, lax
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import reporting
-from jaxrna.solvers.loop.problem import Evaluation, Problem
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.old_loop.problem import Evaluation, Problem
 from jaxrna.solvers.primal_dual import success
 from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
 from jaxrna.solvers.primal_dual.step_sizes import Moduli

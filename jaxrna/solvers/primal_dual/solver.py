@@ -16,10 +16,11 @@ from jaxrna._internal import axes, checks, operators, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.prox import Prox
-from jaxrna.solvers.loop import implicit, reporting, running, stopping
-from jaxrna.solvers.loop.problem import Problem
+from jaxrna.solvers.loop import implicit, reporting, stopping
 from jaxrna.solvers.loop.reporting import Observer
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.old_loop import running
+from jaxrna.solvers.old_loop.problem import Problem
 from jaxrna.solvers.primal_dual import (
     balanced_steps,
     balancing,

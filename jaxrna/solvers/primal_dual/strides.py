@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxrna._internal import cost, tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop.problem import Problem
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.old_loop.problem import Problem
 from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
 from jaxrna.transforms import nesting
 

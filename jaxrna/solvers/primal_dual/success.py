@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import accuracy, error_estimate, stopping
+from jaxrna.solvers.loop import stopping
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.loop.success import (
+from jaxrna.solvers.old_loop import accuracy, error_estimate
+from jaxrna.solvers.old_loop.success import (
     MapTest,
     Point,
     Step,

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import jaxrna
+from jaxrna._internal import leaves
 from jaxrna._internal.packing import Packed
-from jaxrna.solvers.loop import error_estimate
-from jaxrna.solvers.loop.success import Point
 
 
 def targets(num_small):
@@ -67,8 +66,7 @@ def test_the_history_does_not_grow_with_the_number_of_leaves(solver, fun):
 
 def test_each_leaf_keeps_its_own_spread():
     x = [jnp.array([0.0, 1.0]) + 1000 * k for k in range(12)]
-    point = Point(Packed.of(x), None, 0.0, jnp.array(1e5), 0.0, None)
-    np.testing.assert_allclose(error_estimate.spread(point), 12 * 0.5**0.5, rtol=1e-6)
+    np.testing.assert_allclose(leaves.spread(Packed.of(x)), 12 * 0.5**0.5, rtol=1e-6)
 
 
 def test_leaves_with_an_explicit_sharding_stay_apart():

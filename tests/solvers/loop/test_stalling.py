@@ -1,23 +1,24 @@
-"""The stall watch, fed with made-up runs."""
+"""The stall detector, fed with made-up runs."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrna.solvers.loop.stalling import Watch
+from jaxrna.solvers.loop.stalling import StallDetector
 
 STEPS = np.arange(1, 1001, dtype="int32")
 
 
 @jax.jit
 def _flags(norms, values, movements):
-    def step(watch, row):
-        watch = watch.after(*row, eps=1e-7)
-        return watch, (watch.stalled, watch.stays_non_finite)
+    def step(stalls, row):
+        step, norm, value, movement = row
+        stalls = stalls.after(step, jnp.stack([norm, value]), movement, jnp.ones(()), 1e-7)
+        return stalls, (stalls.stalled, stalls.stays_non_finite)
 
     rows = jnp.broadcast_arrays(STEPS, norms, values, movements)
-    return jax.lax.scan(step, Watch.start(jnp.float32(1), jnp.float32(1)), rows)[1]
+    return jax.lax.scan(step, StallDetector.start(jnp.ones(2)), rows)[1]
 
 
 @pytest.mark.parametrize(

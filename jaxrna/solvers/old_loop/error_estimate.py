@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxrna._internal import tree
 from jaxrna._internal.packing import unpacked
-from jaxrna.solvers.loop.success import Point, Step
+from jaxrna.solvers.old_loop.success import Point, Step
 
 _RECENT_STEPS = 10  # A method moves along its slowest direction only now and then.
 # A step tells of the Jacobian near a point if it changes the residual by at most this many

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop.success import Point, SuccessTest
+from jaxrna.solvers.old_loop.success import Point, SuccessTest
 from jaxrna.solvers.solution import Iterate, Solution
 
 

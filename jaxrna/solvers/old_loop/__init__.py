@@ -1,0 +1,1 @@
+"""The loop of the solvers that have not yet moved to `loop`."""
