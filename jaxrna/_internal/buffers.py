@@ -47,8 +47,13 @@ def _is_large(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.nbytes > _MAX_COPIED_BYTES
 
 
-def _is_transformed_eagerly() -> bool:
-    """Whether this is under `vmap` or `grad` alone, where nothing can be waited for."""
+def is_transformed() -> bool:
+    """Whether this runs under `jit`, `vmap` or `grad`."""
     with eval_context():
         plain = get_opaque_trace_state()
-    return get_opaque_trace_state() != plain and not isinstance(jax.device_put(0), Tracer)
+    return get_opaque_trace_state() != plain
+
+
+def _is_transformed_eagerly() -> bool:
+    """Whether this is under `vmap` or `grad` alone, where nothing can be waited for."""
+    return is_transformed() and not isinstance(jax.device_put(0), Tracer)

@@ -66,8 +66,20 @@ def total(norms: Array) -> Array:
     return largest * jnp.sqrt(jnp.sum((norms / largest) ** 2))
 
 
-def spread(x: PyTree) -> Array:
-    """The norm that x would have if each entry were half the range of its leaf."""
+def spread(x: PyTree, counts: Array | None = None) -> Array:
+    """The norm that x would have if each entry were half the range of its leaf.
+
+    With `counts`, each leaf is a vector of which only so many entries are not padding.
+    """
+    shares = 1
+    if counts is not None:
+        vectors = jax.tree.leaves(x)
+        x = [
+            jnp.where(np.arange(v.size, dtype="int32") < n, v, v[:1])
+            for v, n in zip(vectors, counts, strict=True)
+        ]
+        lengths = np.array([max(v.size, 1) for v in vectors], tree.real_dtype(x))
+        shares = jnp.sqrt(counts.astype(lengths.dtype) / lengths)
 
     def of_real(counts: list[int], part: Array) -> Array:
         if len(counts) == 1:
@@ -80,7 +92,7 @@ def spread(x: PyTree) -> Array:
         ranges = sum(jnp.maximum(of_real(counts, tree.widen(p)), 0) for p in parts)
         return ranges * jnp.asarray(np.sqrt(counts) / 2, tree.real_dtype(array))
 
-    return _map(of_array, x).sum()
+    return (shares * _map(of_array, x)).sum()
 
 
 def count(like: PyTree) -> int:

@@ -16,7 +16,15 @@ from jaxrna._internal import checks, tree
 from jaxrna._internal.packing import unpacked
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers import constrained
-from jaxrna.solvers.loop import host, implicit, joining, reporting, running, stopping
+from jaxrna.solvers.loop import (
+    host,
+    implicit,
+    joining,
+    reporting,
+    running,
+    stopping,
+    untraced,
+)
 from jaxrna.solvers.loop.solver import Measurement, Residual, Solver, Step, add, method_step
 from jaxrna.solvers.solution import Iterate, Solution
 from jaxrna.solvers.unknowns import Unknowns
@@ -91,29 +99,29 @@ def fixed_point(
     with contextlib.nullcontext() if jit else host.precision_of(x0):
         unknowns = Unknowns(x0, frozen)
         box = constraints.parse(unknowns.start, bounds)
-        x = constrained.clipped(unknowns.start, box)
-        options, build = unknowns.showing_whole(options), Partial(_solver, method=method)
+    options, build = unknowns.showing_whole(options), Partial(_solver, method=method)
+    fun = fun if jit else unknowns.taking_an_array(fun)
 
-        def call(x: PyTree, *args: Any) -> tuple[PyTree, Any]:
-            image, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
-            return unknowns.select("fun's output", image), aux
+    def call(x: PyTree, *args: Any) -> tuple[PyTree, Any]:
+        image, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
+        return unknowns.select("fun's output", image), aux
 
-        if not jit:
-            on_host = lambda x: call(host.copied(x), *args)  # noqa: E731
-            return unknowns.complete(host.solve(build, on_host, (x, box), limits, options))
-
-        with unknowns.explaining_errors(_IF_UNTRACEABLE):
-            program, x = running.traced(
-                call, x, args, settings=(box, limits), method=method
-            )
-        solution = running.solve(build, program, (x, box), limits, options)
-        evaluate, inverse = (
-            Partial(_evaluate, program, box),
-            Partial(implicit.general_inverse),
+    if not jit:
+        function = untraced.Function(
+            lambda x: call(x, *args), ("fun's output", untraced.AUX)
         )
-        return unknowns.complete(
-            implicit.differentiable(solution, evaluate, inverse, limits)
+        data = unknowns.start, box
+        solution = host.solve(
+            build, function, data, limits, options, may_pad=method is None
         )
+        return unknowns.complete(solution)
+
+    x = constrained.clipped(unknowns.start, box)
+    with unknowns.explaining_errors(_IF_UNTRACEABLE):
+        program, x = running.traced(call, x, args, settings=(box, limits), method=method)
+    solution = running.solve(build, program, (x, box), limits, options)
+    evaluate, inverse = Partial(_evaluate, program, box), Partial(implicit.general_inverse)
+    return unknowns.complete(implicit.differentiable(solution, evaluate, inverse, limits))
 
 
 def _image(function: _Map, box: Constraints | None, x: PyTree) -> tuple[PyTree, Any]:

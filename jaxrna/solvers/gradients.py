@@ -10,11 +10,17 @@ from jax import Array, lax
 
 from jaxrna._internal import checks, tree
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop import untraced
 from jaxrna.solvers.unknowns import Unknowns
 
 Jac = bool | Literal["forward"] | Callable[..., PyTree] | None
 Objective = Callable[[PyTree], tuple[Array, Any]]
 ValueAndGradient = tuple[tuple[Array, Any], PyTree]
+
+_IF_NOT_DIFFERENTIABLE = (
+    "JAX cannot differentiate fun. Pass its gradient as jac=function, or pass jac=True "
+    "and return (value, gradient)."
+)
 
 
 def automatic_mode(jac: Jac) -> Callable[[Objective, PyTree], ValueAndGradient] | None:
@@ -80,6 +86,27 @@ def given(
             f"{jax.tree.map(jnp.shape, output)}."
         )
     return checks.split_aux(output[0], has_aux), unknowns.select_gradient(output[1])
+
+
+def in_python(
+    fun: Callable[..., Any], jac: Jac, has_aux: bool, unknowns: Unknowns, args: Any
+) -> untraced.Function:
+    """The value and gradient for `jit=False`, where a value may have the shape (1,)."""
+    mode, fun = automatic_mode(jac), unknowns.taking_an_array(fun)
+    jac = unknowns.taking_an_array(jac) if callable(jac) else jac
+
+    def squeezed(x: PyTree) -> tuple[Array, Any]:
+        value, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
+        is_one = getattr(value, "size", None) == 1
+        return checks.real_scalar(value.reshape(()) if is_one else value), aux
+
+    def call(x: PyTree) -> ValueAndGradient:
+        if mode is None:
+            return given(fun, jac, has_aux, unknowns, untraced.copied, x, *args)
+        with unknowns.explaining_errors(_IF_NOT_DIFFERENTIABLE):
+            return mode(squeezed, x)
+
+    return untraced.Function(call, ((untraced.VALUE, untraced.AUX), "The gradient"))
 
 
 def value_function(

@@ -14,7 +14,7 @@ from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers import constrained, descent, gradients, line_search
 from jaxrna.solvers.gradients import Jac, ValueAndGradient
-from jaxrna.solvers.loop import host, implicit, reporting, running, stopping
+from jaxrna.solvers.loop import host, implicit, reporting, running, stopping, untraced
 from jaxrna.solvers.loop.solver import Measurement, Solver
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Iterate, Solution
@@ -25,10 +25,6 @@ from jaxrna.transforms.constraints import Constraints
 _IF_UNTRACEABLE = (
     "jaxrna traces fun with JAX. For NumPy, SciPy or other plain Python code, pass "
     "jit=False, and its gradient as jac=."
-)
-_IF_NOT_DIFFERENTIABLE = (
-    "JAX cannot differentiate fun. Pass its gradient as jac=function, or pass jac=True "
-    "and return (value, gradient)."
 )
 
 
@@ -103,37 +99,29 @@ def minimize(
     with contextlib.nullcontext() if jit else host.precision_of(x0):
         unknowns = Unknowns(x0, frozen, with_state=False)
         penalty = constraints.parse(unknowns.start, bounds, l1)
-        x, options = (
-            constrained.clipped(unknowns.start, penalty),
-            unknowns.showing_whole(options),
-        )
-        precondition = _on_unknowns(preconditioner, unknowns)
-        choices = {"method": method, "needs_aux": has_aux and options.shows_iterates}
-        call = objective = functools.partial(gradients.objective, fun, has_aux, unknowns)
-        if mode is None:
-            fresh = (lambda x: x) if jit else host.copied
-            call = functools.partial(gradients.given, fun, jac, has_aux, unknowns, fresh)
+    options = unknowns.showing_whole(options)
+    choices = {"method": method, "needs_aux": has_aux and options.shows_iterates}
+    if not jit:
+        apply = None if preconditioner is None else untraced.operator(preconditioner)
+        build = Partial(_solver, precondition=_on_unknowns(apply, unknowns), **choices)
+        function = gradients.in_python(fun, jac, has_aux, unknowns, args)
+        data, is_default = (unknowns.start, penalty), method is None and apply is None
+        solution = host.solve(build, function, data, limits, options, may_pad=is_default)
+        return unknowns.complete(solution)
 
-        def on_host(x: PyTree) -> Any:
-            if mode is None:
-                return call(x, *args)
-            with unknowns.explaining_errors(_IF_NOT_DIFFERENTIABLE):
-                return mode(lambda x: objective(x, *args), x)
-
-        if not jit:
-            build = Partial(_solver, precondition=precondition, **choices)
-            return unknowns.complete(
-                host.solve(build, on_host, (x, penalty), limits, options)
-            )
-
-        with unknowns.explaining_errors(_IF_UNTRACEABLE):
-            settings = penalty, limits, preconditioner
-            program, x = running.traced(call, x, args, settings=settings, method=method)
-        function = program if mode is None else staging.derived(mode, program, x)
-        precondition = precondition and staging.hoisted(precondition, x)
-        build = Partial(_solver, precondition=precondition, **choices)
-        solution = running.solve(build, function, (x, penalty), limits, options)
-        return unknowns.complete(_differentiable(solution, function, penalty, limits))
+    call = functools.partial(gradients.objective, fun, has_aux, unknowns)
+    if mode is None:
+        call = functools.partial(gradients.given, fun, jac, has_aux, unknowns, lambda x: x)
+    x = constrained.clipped(unknowns.start, penalty)
+    with unknowns.explaining_errors(_IF_UNTRACEABLE):
+        settings = penalty, limits, preconditioner
+        program, x = running.traced(call, x, args, settings=settings, method=method)
+    function = program if mode is None else staging.derived(mode, program, x)
+    precondition = _on_unknowns(preconditioner, unknowns)
+    precondition = precondition and staging.hoisted(precondition, x)
+    build = Partial(_solver, precondition=precondition, **choices)
+    solution = running.solve(build, function, (x, penalty), limits, options)
+    return unknowns.complete(_differentiable(solution, function, penalty, limits))
 
 
 def _differentiable(

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import scipy  # Its submodules load on first use.
 
@@ -164,7 +165,9 @@ class _Run:
         if self._jac is None:
             gradient, is_level = self.differences.gradient(x, value)
         else:
-            gradient, is_level = np.ravel(self._jac(x)), False
+            gradient, is_level = self._jac(x), False
+            # A JAX array stays one, since it tells of the precision that `fun` works in.
+            gradient = gradient if isinstance(gradient, jax.Array) else np.ravel(gradient)
         return (value, (gradient, is_level)), gradient
 
     def after_step(self, now: Any) -> bool:

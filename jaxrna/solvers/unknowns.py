@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import numbers
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -105,6 +105,19 @@ class Unknowns:
         node = self._structure.node_data()
         is_sequence = node is not None and node[0] in (list, tuple)
         return is_sequence and not any(map(np.ndim, self._leaves))
+
+    def taking_an_array(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The function, made to get an array if `x0` is a list of numbers, as in SciPy."""
+        is_list = type(self._x0) is list and all(map(_is_number, self._x0))
+        if not (
+            is_list
+            and self._is_scalar_list
+            and len({jnp.iscomplexobj(x) for x in self._x0}) == 1
+        ):
+            return function
+        return lambda x, *args: function(
+            (np if checks.is_concrete(x) else jnp).array(x), *args
+        )
 
     def merge(self, unknowns: PyTree, *, zero_rest: bool = False) -> PyTree:
         """A tree like `x0` that holds these unknowns."""

@@ -173,7 +173,9 @@ def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array
 
     def passes_in_full() -> Array:
         veto = new.found.veto
-        return passes(leaves.spread(new.x)) & (True if veto is None else ~veto())
+        return passes(leaves.spread(new.x, new.found.counts)) & (
+            True if veto is None else ~veto()
+        )
 
     nearly = passes(point.size) & jnp.isfinite(point.norm)
     return nearly & _only_if(nearly, passes_in_full, nearly, new.x)
@@ -184,7 +186,9 @@ def _is_minimum(
 ) -> tuple[Evidence, Array]:
     rtol, eps = stopping.default_rtol(new.x), tree.eps(new.x)
     errors, rounding = _errors(evidence, best.norms), eps / 2 * best.sizes
-    spread = _only_if(new.is_best, lambda: leaves.spread(new.x), evidence.spread, new.x)
+    spread = _only_if(
+        new.is_best, lambda: leaves.spread(new.x, new.found.counts), evidence.spread, new.x
+    )
     spread = jnp.where(new.is_best, spread, evidence.spread)
     near_zero = _NEAR_ZERO * jnp.minimum(evidence.largest_sizes, 1)
     scales = jnp.minimum(best.sizes, spread) + jnp.maximum(near_zero - best.sizes, 0)

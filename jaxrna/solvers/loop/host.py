@@ -1,31 +1,43 @@
 """The loop for `jit=False`: the user's function runs in Python, between compiled steps."""
 
 import contextlib
-import functools
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxrna._internal import checks, staging
+from jaxrna._internal import checks, flags, staging
 from jaxrna._internal.packing import Packed, unpacked
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import driver, running
+from jaxrna.solvers.loop import driver, reporting, running, untraced
 from jaxrna.solvers.loop.driver import Loop
 from jaxrna.solvers.loop.reporting import Options
 from jaxrna.solvers.loop.running import Builder
+from jaxrna.solvers.loop.solver import Solver, Step
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.solution import Iterate, Solution
-
-_Pass = tuple[Any, Any, Iterate | None]  # See `running.in_python`.
-_Steps = tuple[_Pass, Callable[[Any], _Pass], Callable[[Any], Loop]]
-"""The first pass, how to make the next one, and how to read the loop from a carry."""
+from jaxrna.solvers.loop.untraced import NeedsPythonError, Untraced
+from jaxrna.solvers.solution import Iterate, Solution, Status
+from jaxrna.transforms.constraints import Constraints
 
 
-class _CalledByMethodError(Exception):
-    """The method calls the function itself, as a line search does."""
+class _Problem(NamedTuple):
+    """The arrays from which a solver is built. See `Padding` for `counts`."""
+
+    data: tuple[PyTree, Constraints | None]
+    counts: Any
+
+
+class _Pass(NamedTuple):
+    """A pass of the loop, as Python sees it."""
+
+    carry: Any
+    is_running: Any
+    now: Iterate
+    best_aux: Any
 
 
 def precision_of(x0: PyTree) -> contextlib.AbstractContextManager[Any]:
@@ -40,122 +52,195 @@ def precision_of(x0: PyTree) -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(True) if wanted else contextlib.nullcontext()
 
 
-def copied(tree: PyTree) -> PyTree:
-    """NumPy arrays that share no memory with these."""
-    return jax.tree.map(np.array, tree)
-
-
 def solve(
     build: Builder,
-    function: Callable[[PyTree], PyTree],
-    data: tuple[Any, ...],
+    function: untraced.Function,
+    data: tuple[PyTree, Constraints | None],
     limits: Limits,
     options: Options,
+    may_pad: bool,
 ) -> Solution:
-    """As `running.solve`, for an untraced function. `data` begins with the start."""
-    if not checks.is_concrete(jax.lax.add(0, 0), build, data, limits):
-        raise TypeError(
-            "jit=False runs the loop in Python, so the solver cannot be under jit, vmap or "
-            "grad. There, call the function through jax.pure_callback, and drop jit=False."
-        )
-    function = functools.partial(_numbers_from, function)
-    callback, options = options.callback, options._replace(callback=None)
-    setup = build, function, data, limits, options, function(data[0])
+    """As `running.solve`, for a function in Python. See `Untraced` for the arguments."""
+    if not checks.is_concrete(lax.add(0, 0), build, data, limits):
+        raise TypeError(untraced.UNDER_A_TRANSFORMATION)
+    user = Untraced(function, *data, may_pad)
+    ours = *flags.ALLOW_NON_FINITE, *([(jax.enable_x64, True)] if user.needs_x64 else [])
+    record, callback = (
+        f and flags.under(flags.current(), f) for f in (options.record, options.callback)
+    )
+    options = options._replace(record=record, callback=callback)
+    return flags.under(ours, _solve)(build, user, limits, options)
+
+
+def _solve(build: Builder, user: Untraced, limits: Limits, options: Options) -> Solution:
+    record, callback, rows = options.record, options.callback, []
+    length = options.trace_length or 0
+    quiet = options._replace(record=None, callback=None)
     try:
-        first, advance, read = _compiled_steps(*setup, shows=callback is not None)
-    except (_CalledByMethodError, jax.errors.JAXTypeError):
-        # What calls the function, or runs NumPy on an iterate, cannot be compiled.
-        first, advance, read = _plain_steps(*setup)
-    on_copy = None if callback is None else lambda now: callback(copied(now))
-    carry, status = running.in_python(first, advance, on_copy)
-    solution = driver.finish(build(function, data), read(carry), status)
-    return jax.tree.map(lambda leaf: np.array(leaf)[()], solution)  # Scalars as scalars.
+        steps = _CompiledSteps(build, user, limits, quiet)
+    except (NeedsPythonError, jax.errors.JAXTypeError):
+        steps = _PlainSteps(build, user, limits, quiet)
+
+    def shown(now: Iterate) -> Iterate:
+        numbers = untraced.copied(now._replace(x=None, aux=None))
+        return numbers._replace(x=user.point(now.x), aux=user.aux(now.aux))
+
+    def watch(now: Iterate) -> Any:
+        if record is not None:
+            rows.append(untraced.copied(record(shown(now))))
+            reporting.require_room(rows[0], length)
+        return callback is not None and callback(shown(now))
+
+    def advance(carry: Any) -> tuple[Any, Any, Iterate]:
+        carry, is_running, now, best_aux = steps.advance(carry)
+        if best_aux is not None:
+            user.keep_only(best_aux)
+        return carry, is_running, now
+
+    observer = watch if options.shows_iterates else None
+    carry, status = running.in_python(steps.first[:3], advance, observer)
+    found = steps.finish(carry, status)
+    found = dataclasses.replace(found, x=user.point(found.x), aux=user.aux(found.aux))
+    if rows:
+        stacked = jax.tree.map(lambda *rows: _stacked(rows, length), *rows)
+        found = dataclasses.replace(found, recorded=stacked)
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], found)  # Scalars as scalars.
 
 
-def _numbers_from(function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
-    """Calls the function. Its output is copied, since it may reuse its buffers."""
-    with jax.disable_jit(False):
-        output = copied(function(x))
-    for leaf in jax.tree.leaves(output):
-        if leaf.dtype.kind in "OSU":
-            raise TypeError(
-                f"fun must return only numbers and arrays, got {leaf.item(0)!r}."
+def _stacked(rows: tuple[np.ndarray, ...], length: Any) -> np.ndarray:
+    stack = np.stack(rows)
+    fill = np.nan if jnp.issubdtype(stack.dtype, jnp.inexact) else 0
+    return np.concatenate(
+        [stack, np.full((length - len(rows), *rows[0].shape), fill, stack.dtype)]
+    )
+
+
+class _PlainSteps:
+    """The driver's steps, one operation at a time, for a method that calls Python code."""
+
+    def __init__(
+        self, build: Builder, user: Untraced, limits: Limits, options: Options
+    ) -> None:
+        problem = jax.device_put(_Problem(user.data, user.padding.counts))
+        self._solver, self._options = _solver(build, user, problem), options
+        with jax.disable_jit():
+            known = _solver(build, lambda _: user.first, problem)
+            self.first = self._as_pass(*driver.start(known, limits, options))
+
+    def advance(self, loop: Loop) -> _Pass:
+        with jax.disable_jit():
+            step = driver.propose(self._solver, loop)
+            count = loop.result.num_steps
+            return self._as_pass(
+                *driver.observe(self._solver, self._options, count, loop, step)
             )
-    return output
+
+    def finish(self, loop: Loop, unfinished: Status) -> Solution:
+        return driver.finish(self._solver, loop, unfinished)
+
+    @staticmethod
+    def _as_pass(loop: Loop, now: Iterate) -> _Pass:
+        return _Pass(loop, loop.is_running, now, loop.result.best.aux)
 
 
-def _plain_steps(
-    build: Builder,
-    function: Callable[[PyTree], PyTree],
-    data: PyTree,
-    limits: Limits,
-    options: Options,
-    output: PyTree,
-) -> _Steps:
-    """The driver's steps, one operation at a time."""
-    solver = build(function, data)
-
-    @jax.disable_jit()
-    def advance(loop: Loop) -> _Pass:
-        step = driver.propose(solver, loop)
-        loop, now = driver.observe(solver, options, loop.result.num_steps, loop, step)
-        return loop, loop.is_running, now
-
-    with jax.disable_jit():
-        loop, now = driver.start(build(lambda _: output, data), limits, options)
-    return (loop, loop.is_running, now), advance, lambda loop: loop
-
-
-def _compiled_steps(
-    build: Builder,
-    function: Callable[[PyTree], PyTree],
-    data: PyTree,
-    limits: Limits,
-    options: Options,
-    output: PyTree,
-    shows: bool,
-) -> _Steps:
+class _CompiledSteps:
     """All that lies between two calls of the function, as one compiled call."""
-    settings = jax.device_put((data, limits))
-    parts = {"build": build, "options": options, "shows": shows}
 
-    def as_pass(packed: Packed, x: PyTree, is_running: Array, now: Any) -> _Pass:
-        return (packed, x), np.asarray(is_running), now
+    def __init__(
+        self, build: Builder, user: Untraced, limits: Limits, options: Options
+    ) -> None:
+        self._build, self._user = build, user
+        parts = {"build": build, "options": options}
+        self._problem, carry = _start(
+            _Problem(user.data, user.padding.counts), limits, user.first, **parts
+        )
+        like = self._problem, user.first, carry
+        self._advance = staging.prepared(_advance, like, donate_last=True, **parts)
+        self.first = self._call(user.first, carry, user.data[0])
 
-    first = as_pass(*_advance_once(settings, output, None, **parts))
-    like = settings, output, first[0][0]
-    compiled = staging.prepared(_advance, like, donate_last=True, **parts)
+    def advance(self, carry: tuple[Packed, PyTree]) -> _Pass:
+        packed, x = carry
+        return self._call(self._user(x), packed, x)
 
-    def advance(carry: tuple[Packed, PyTree]) -> _Pass:
-        return as_pass(*compiled((settings, function(carry[1]), carry[0])))
+    def _call(self, output: PyTree, carry: Packed, x: PyTree) -> _Pass:
+        carry, proposal, is_running, now, best_aux = self._advance(
+            (self._problem, output, carry)
+        )
+        return _Pass((carry, proposal), np.asarray(is_running), now._replace(x=x), best_aux)
 
-    return first, advance, lambda carry: copied(carry[0]).unpack()[0]
+    def finish(self, carry: tuple[Packed, PyTree], unfinished: Status) -> Solution:
+        try:
+            return _finish(
+                self._problem, carry[0], build=self._build, unfinished=unfinished
+            )
+        except NeedsPythonError:
+            loop = untraced.copied(carry[0]).unpack()[0]
+            return driver.finish(
+                _solver(self._build, self._user, self._problem), loop, unfinished
+            )
+
+
+def _solver(
+    build: Builder, function: Callable[[PyTree], PyTree], problem: _Problem
+) -> Solver:
+    solver = build(function, problem.data)
+    return solver._replace(
+        measure=lambda *point: solver.measure(*point)._replace(counts=problem.counts)
+    )
+
+
+def _refuse(_: PyTree) -> PyTree:
+    raise NeedsPythonError
+
+
+@staging.compiled
+def _start(
+    problem: _Problem, limits: Limits, output: PyTree, *, build: Builder, options: Options
+) -> tuple[_Problem, Packed]:
+    """Judges the start, and puts the problem on the device."""
+    loop, now = driver.start(_solver(build, lambda _: output, problem), limits, options)
+    none = jnp.zeros((), jnp.int32)
+    stay = Step(loop.x, loop.state, none, none)
+    return problem, Packed.of((*_stripped(loop, now), stay, jnp.array(True)))
 
 
 def _advance(
-    settings: tuple[PyTree, Limits],
-    output: PyTree,
-    carry: Packed | None,
-    *,
-    build: Builder,
-    options: Options,
-    shows: bool,
-) -> tuple[Packed, PyTree, Array, Iterate | None]:
-    """Judges the function's output, and proposes the next point."""
+    problem: _Problem, output: PyTree, carry: Packed, *, build: Builder, options: Options
+) -> tuple[Packed, PyTree, Array, Iterate, Any]:
+    """Judges the function's output, and proposes the next point.
 
-    def refuse(_: PyTree) -> PyTree:
-        raise _CalledByMethodError
+    It proposes the first step too, so that the method is compiled only once.
+    """
+    last, last_now, step, is_first = carry.unpack()
+    solver = _solver(build, lambda _: output, problem)
 
-    data, limits = settings
-    solver = build(lambda _: output, data)
-    if carry is None:
-        loop, now = driver.start(solver, limits, options)
-    else:
-        loop, step = carry.unpack()
-        loop, now = driver.observe(solver, options, loop.result.num_steps, loop, step)
-    proposal = driver.propose(build(refuse, data), loop)
-    carry = Packed.of((loop._replace(state=None), proposal))
-    return carry, unpacked(proposal.x), loop.is_running, now if shows else None
+    def observe() -> tuple[Loop, Iterate]:
+        return _stripped(
+            *driver.observe(solver, options, last.result.num_steps, last, step)
+        )
+
+    loop, now = lax.cond(is_first, lambda: (last, last_now), observe)
+    new = driver.propose(_solver(build, _refuse, problem), loop._replace(state=step.state))
+    carry = Packed.of(
+        (
+            loop,
+            now,
+            new._replace(
+                num_steps=jnp.int32(new.num_steps), num_evals=jnp.int32(new.num_evals)
+            ),
+            jnp.array(False),
+        )
+    )
+    return carry, unpacked(new.x), loop.is_running, now, loop.result.best.aux
 
 
-_advance_once = staging.compiled(_advance)
+def _stripped(loop: Loop, now: Iterate) -> tuple[Loop, Iterate]:
+    """Without the large parts that the step holds too."""
+    return loop._replace(state=None), now._replace(x=None)
+
+
+@staging.compiled
+def _finish(
+    problem: _Problem, carry: Packed, *, build: Builder, unfinished: Status
+) -> Solution:
+    return driver.finish(_solver(build, _refuse, problem), carry.unpack()[0], unfinished)

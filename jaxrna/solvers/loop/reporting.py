@@ -58,16 +58,21 @@ def start(options: Options, now: Iterate) -> Report:
     rows = None
     if length := options.trace_length:
         first = _row(options, now)
-        size = length * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(first))
-        if size > _MAX_TRACE_BYTES:
-            raise ValueError(
-                f"A trace has a row for each of max_steps={length - 1} steps, which would "
-                f"take {size / 2**30:.3g} GiB, and the limit is 1 GiB. Lower max_steps, "
-                "record less, or use a callback."
-            )
+        require_room(first, length)
         blank = jax.tree.map(lambda x: lax.broadcast(_padding(x), (length,)), first)
         rows = stacks.set_row(blank, 0, first)
     return Report(rows, ProgressBar.open() if options.progress else None)
+
+
+def require_room(row: PyTree, length: int) -> None:
+    """Raises if a trace of so many such rows would be too large."""
+    size = length * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(row))
+    if size > _MAX_TRACE_BYTES:
+        raise ValueError(
+            f"A trace has a row for each of max_steps={length - 1} steps, which would "
+            f"take {size / 2**30:.3g} GiB, and the limit is 1 GiB. Lower max_steps, "
+            "record less, or use a callback."
+        )
 
 
 def after(

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import optax
 
-from jaxrna._internal import axes, checks, staging
+from jaxrna._internal import axes, checks, flags, staging
 from jaxrna._internal.programs import Program
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import driver, reporting
@@ -66,9 +66,16 @@ def solve(
     build, function, data, limits = staging.detach((build, function, data, limits))
     callback, options = options.callback, options._replace(callback=None)
     parts = {"build": build, "function": function, "options": options}
-    if callback is None:
-        return _iterate(data, limits, **parts)
+    if callback is not None:
+        callback = flags.under(flags.current(), callback)
+        return flags.under(flags.ALLOW_NON_FINITE, _watched)(data, limits, callback, parts)
+    ours = flags.ALLOW_NON_FINITE if options.trace_length else ()
+    return flags.under(ours, _iterate)(data, limits, **parts)
 
+
+def _watched(
+    data: PyTree, limits: Limits, callback: Observer, parts: dict[str, Any]
+) -> Solution:
     loop, now = _start(data, limits, **parts)
     if not checks.is_concrete(loop):
         raise TypeError(

@@ -49,6 +49,7 @@ class Measurement(NamedTuple):
         veto: Says whether the solver knows that this point is no solution, however small
             its residual. It is called only with no `rtol`, on points that nearly pass.
         is_judged: False for a point within a round, which is reported and nothing more.
+        counts: If the leaves are vectors that end in padding, their sizes without it.
         shown: Fields of the `Iterate` that the user sees, in place of the loop's own.
     """
 
@@ -58,6 +59,7 @@ class Measurement(NamedTuple):
     details: Any = None
     veto: Callable[[], Array] | None = None
     is_judged: Array | None = None
+    counts: Array | None = None
     shown: dict[str, Any] | None = None
 
     def carried(self) -> "Measurement":

@@ -6,9 +6,9 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu, spsolve
 from sklearn.mixture import GaussianMixture
 
 import jaxrna
@@ -177,3 +177,130 @@ def test_other_mistakes():
         jaxrna.minimize(rosen, START, jac=lambda x: x[1:], jit=False)
     with pytest.raises(TypeError, match="only numbers"):
         jaxrna.fixed_point(lambda x: (x, "a"), START, has_aux=True, jit=False)
+    with pytest.raises(TypeError, match="real scalar"):
+        jaxrna.minimize(np.cos, START, jac=np.sin, jit=False)
+    with pytest.raises(TypeError, match="is complex"):
+        jaxrna.fixed_point(lambda x: 1j * x, START, jit=False)
+    with pytest.raises(ValueError, match="structure of x0"):
+        jaxrna.fixed_point(lambda x: x["a"], {"a": START}, jit=False)
+    with pytest.raises(ValueError, match="limit is 1 GiB"):
+        jaxrna.fixed_point(np.cos, START, trace=lambda _: np.zeros(10**5), jit=False)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda a: jaxrna.fixed_point(lambda x: a * np.cos(x), 1.0, jit=False),
+        lambda a: jaxrna.fixed_point(lambda x: np.cos(a * x), 1.0, jit=False),
+        lambda a: jaxrna.minimize(lambda x, a: (x - a) ** 2, 0.0, args=(a,), jit=False),
+    ],
+    ids=["a traced output", "NumPy on a tracer", "in args"],
+)
+def test_under_grad_the_error_is_ours(solve):
+    with pytest.raises(TypeError, match="cannot be under jit, vmap or grad"):
+        jax.grad(lambda a: solve(a).x)(0.5)
+
+
+def test_outputs_may_change_their_dtypes():
+    def step(x):
+        return np.cos(x), max(0, 0.9 - x[0])
+
+    found = jaxrna.fixed_point(
+        step, START, has_aux=True, jit=False, trace=lambda now: now.aux
+    )
+    assert found.success
+    assert found.aux == 0.9 - found.x[0] == found.recorded[found.num_steps]
+    assert found.recorded[0] == 0
+
+    values = []
+
+    def barrier(x):
+        values.append(np.float32(np.sum(20 * x - np.log(x))) if x.min() > 0 else np.inf)
+        return values[-1]
+
+    found = jaxrna.minimize(barrier, START / 4, jac=lambda x: 20 - 1 / x, jit=False)
+    assert np.inf in values
+    assert found.success
+    assert_allclose(found.x, 0.05, rtol=1e-3)
+
+
+def test_after_a_failure_the_aux_is_that_of_the_best_point():
+    seen = []
+
+    def step(x):
+        seen.append(x.copy())
+        return (np.cos(x) if len(seen) < 4 else x + 1e3), x
+
+    found = jaxrna.fixed_point(step, START, has_aux=True, max_steps=7, jit=False)
+    assert_array_equal(found.x, seen[2])
+    assert_array_equal(found.aux, seen[2])
+
+
+def test_lists_and_a_value_of_shape_one_as_in_scipy():
+    def fun(x):
+        return np.array([(x - START) @ (x - START)])
+
+    for x0 in np.zeros(5), [0, 0, 0, 0, 0.0]:
+        found = jaxrna.minimize(fun, x0, jac=lambda x: list(2 * (x - START)), jit=False)
+        assert type(found.x) is type(x0)
+        assert_allclose(found.x, START, rtol=1e-6)
+
+
+def test_preconditioners_from_scipy():
+    a = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (5, 5), "csc")
+    for inverse in splu(a).solve, scipy.sparse.linalg.inv(a):
+        found = jaxrna.minimize(
+            lambda x: (x @ a @ x / 2 - START @ x, a @ x - START),
+            np.zeros(5),
+            jac=True,
+            preconditioner=inverse,
+            rtol=1e-4,
+            jit=False,
+        )
+        assert found.success
+        assert found.num_evals <= 5  # Without it, 8.
+        assert_allclose(found.x, spsolve(a, START), rtol=1e-3)
+
+
+def test_jax_code_runs_in_the_precision_that_its_author_chose():
+    def target():
+        return jax.random.normal(jax.random.key(0), (5,))
+
+    def loss(x):
+        return jnp.sum((x - target()) ** 2)
+
+    x64 = []
+    watch = lambda _: x64.append(jax.config.jax_enable_x64)  # noqa: E731
+    for jac in None, jax.grad(loss), lambda x: 2 * (x - np.array(target())):
+        found = jaxrna.minimize(loss, START, jac=jac, callback=watch, jit=False)
+        assert found.success
+        assert found.x.dtype == np.float64
+        assert_allclose(found.x, target(), rtol=1e-3)
+    assert not any(x64)
+
+
+def test_a_bound_that_float32_cannot_hold_is_kept():
+    seen = []
+
+    def step(x):
+        seen.append(x.copy())
+        return jnp.cos(x)
+
+    assert jaxrna.fixed_point(step, START, bounds=(None, 0.1), jit=False).success
+    assert np.max(seen) == 0.1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"trace": True}, {"callback": lambda _: None}, {"jit": False}],
+    ids=["trace", "callback", "jit=False"],
+)
+def test_jaxs_search_for_nans_finds_none_of_ours(options):
+    with jax.debug_nans(True), jax.debug_infs(True):
+        found = jaxrna.fixed_point(jnp.cos, np.float32(1), method=optax.sgd(1.0), **options)
+    assert found.success
+
+
+def test_jaxs_search_for_nans_still_finds_the_users():
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        jaxrna.fixed_point(lambda x: jnp.log(np.cos(x) - 0.3), np.float32(1), jit=False)

@@ -1,0 +1,76 @@
+"""The arrays that stand for the user's in the Python loop, so that sizes share a program.
+
+Each leaf becomes a vector of one of a few lengths, filled up with zeros. Their residual is
+zero, so they never move, and add nothing to any inner product.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxrna._internal import tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.transforms.constraints import Box, Constraints
+
+_SHORT_LENGTHS = 0, 1, 64, 256, 1024  # Up to here, a step's time is nearly all overhead.
+# Outside these sizes, padding could change how many pairs a default method uses.
+_PADDED_SIZES = range(21, 2**16 + 1)
+
+
+def padded_length(size: int) -> int:
+    """The length for a leaf of this size. A long one grows by less than a quarter."""
+    if size <= _SHORT_LENGTHS[-1]:
+        return next(length for length in _SHORT_LENGTHS if size <= length)
+    unit = 2 ** (size.bit_length() - 3)
+    return -(-size // unit) * unit
+
+
+class Padding:
+    """Converts between NumPy trees like the user's start, and the loop's own.
+
+    Args:
+        x0: The start.
+        dtypes: For each leaf, the dtype in the loop.
+        may_pad: Whether the method is blind to shapes. If not, only the dtypes change.
+
+    Attributes:
+        counts: The true size of each leaf, or None if there is no padding.
+    """
+
+    def __init__(self, x0: PyTree, dtypes: Sequence[np.dtype], may_pad: bool) -> None:
+        self._leaves, self._structure = jax.tree.flatten(x0)
+        sizes = [leaf.size for leaf in self._leaves]
+        is_joined = len(sizes) > tree.MANY_LEAVES
+        may_pad &= sum(sizes) in _PADDED_SIZES and not is_joined
+        self.counts = np.array(sizes, "int32") if may_pad else None
+        self._dtypes = dtypes
+
+    def pad(self, values: PyTree, fill: float = 0) -> PyTree:
+        """A copy for the loop, of a tree whose leaves broadcast to those of the start."""
+
+        def pad(value: np.ndarray, like: np.ndarray, dtype: np.dtype) -> np.ndarray:
+            if self.counts is None:
+                return np.array(value, dtype)
+            vector = np.full(padded_length(like.size), fill, dtype)
+            vector[: like.size].reshape(like.shape)[...] = value
+            return vector
+
+        parts = self._structure.flatten_up_to(values)
+        return self._structure.unflatten(map(pad, parts, self._leaves, self._dtypes))
+
+    def pad_constraints(self, constraints: Constraints) -> Constraints:
+        """Likewise for bounds and a penalty, which leave the padding free."""
+        (lower, upper), weight = constraints
+        with np.errstate(over="ignore"):
+            box = Box(self.pad(lower, -np.inf), self.pad(upper, np.inf))
+        return Constraints(box, None if weight is None else self.pad(weight))
+
+    def unpad(self, x: PyTree) -> PyTree:
+        """A copy for the user, of one of the loop's points."""
+
+        def unpad(leaf: jax.Array, like: np.ndarray) -> np.ndarray:
+            entries = np.asarray(leaf).ravel()[: like.size]
+            return entries.reshape(like.shape).astype(like.dtype)
+
+        return self._structure.unflatten(map(unpad, jax.tree.leaves(x), self._leaves))

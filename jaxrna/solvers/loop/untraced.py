@@ -1,0 +1,199 @@
+"""A user's function that runs in Python, made to give what a compiled step can take."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrna._internal import buffers, checks, flags, operators
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop.padding import Padding
+from jaxrna.transforms.constraints import Constraints
+
+VALUE, AUX = "value", "aux"
+
+UNDER_A_TRANSFORMATION = (
+    "jit=False runs the loop in Python, so the solver cannot be under jit, vmap or grad. "
+    "There, call the function through jax.pure_callback, and drop jit=False. For grad, "
+    "also give it a jax.custom_jvp rule."
+)
+
+
+class Function(NamedTuple):
+    """A function of the unknowns, and what the parts of its output are.
+
+    Attributes:
+        call: It takes a tree of NumPy arrays, which it may overwrite.
+        form: A prefix of its output. Each leaf is `VALUE`, `AUX` or, for the one part that
+            is like the unknowns, the name by which an error refers to that.
+    """
+
+    call: Callable[[PyTree], PyTree]
+    form: PyTree
+
+
+class NeedsPythonError(Exception):
+    """A step calls Python code, as a line search does, so it cannot be compiled."""
+
+
+def operator(linear: operators.Operator) -> operators.Linear:
+    """A preconditioner as a function, which gets NumPy arrays if JAX cannot trace it."""
+    apply = (
+        linear.dot
+        if hasattr(linear, "tocoo")
+        else operators.as_function(linear, "preconditioner")
+    )
+
+    def call(v: PyTree) -> PyTree:
+        if checks.is_concrete(v):
+            return apply(copied(v))
+        try:
+            return apply(v)
+        except Exception as error:  # A true mistake is raised again, on NumPy arrays.
+            raise NeedsPythonError from error
+
+    return call
+
+
+def copied(tree: PyTree) -> PyTree:
+    """NumPy arrays that share no memory with these."""
+    return jax.tree.map(np.array, tree)
+
+
+class Untraced:
+    """Calls the function at the loop's points, and gives outputs of one fixed type.
+
+    An aux stays in Python, where it may change its type. The loop gets a number for it.
+
+    Args:
+        function: The user's function.
+        x0: The start.
+        constraints: The bounds and the penalty, if any.
+        may_pad: See `Padding`.
+
+    Attributes:
+        data: The start and the constraints, for the loop.
+        first: The output at the start, for the loop.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        x0: PyTree,
+        constraints: Constraints | None,
+        may_pad: bool,
+    ) -> None:
+        self._function = flags.under(flags.current(), function.call)
+        self._roles, self._form = jax.tree.flatten(function.form)
+        self._box = None if constraints is None else copied(constraints.box)
+        self._x0 = self._clipped(copied(x0))
+        self._auxes: dict[int, Any] = {}
+        self._num_calls = 0
+
+        parts = self._call(copied(self._x0))
+        name = next(role for role in self._roles if role not in (VALUE, AUX))
+        images = jax.tree.structure(x0).flatten_up_to(self._fitted(name, parts[name]))
+        dtypes = list(map(_working_dtype, jax.tree.leaves(self._x0), images))
+        real = np.finfo(np.result_type(np.float32, *dtypes)).dtype
+        value = np.asarray(parts.get(VALUE))
+        is_coarser = (
+            jnp.issubdtype(value.dtype, jnp.floating) and value.itemsize < real.itemsize
+        )
+        self._value_dtype = value.dtype if is_coarser else real
+        self.needs_x64 = real.itemsize > 4
+
+        self.padding = padding = Padding(self._x0, dtypes, may_pad)
+        self.data = (
+            padding.pad(self._x0),
+            constraints and padding.pad_constraints(constraints),
+        )
+        self.first = self._for_the_loop(parts)
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return self._for_the_loop(self._call(self.point(x)))
+
+    def point(self, x: PyTree) -> PyTree:
+        """One of the loop's points, as the user sees it."""
+        return self._clipped(self.padding.unpad(x))
+
+    def aux(self, number: Any) -> Any:
+        """A copy of the aux that has this number."""
+        return None if number is None else copied(self._auxes[int(number)])
+
+    def keep_only(self, number: Any) -> None:
+        """Forgets every aux but this one and the last."""
+        kept = int(number), self._num_calls
+        self._auxes = {key: aux for key, aux in self._auxes.items() if key in kept}
+
+    def _clipped(self, x: PyTree) -> PyTree:
+        """In the loop's precision, a bound may have been rounded outwards."""
+        if self._box is None:
+            return x
+        return jax.tree.map(lambda x, *ends: x.clip(*ends, out=x), x, *self._box)
+
+    def _call(self, x: PyTree) -> dict[str, Any]:
+        self._num_calls += 1
+        try:
+            output = self._function(x)
+        except jax.errors.JAXTypeError as error:
+            if buffers.is_transformed():
+                raise TypeError(UNDER_A_TRANSFORMATION) from error
+            raise
+        if self._num_calls == 1 and not checks.is_concrete(output):
+            raise TypeError(UNDER_A_TRANSFORMATION)
+        return dict(zip(self._roles, self._form.flatten_up_to(output), strict=True))
+
+    def _for_the_loop(self, parts: dict[str, Any]) -> PyTree:
+        def convert(role: str, part: Any) -> Any:
+            if role == VALUE:
+                return self._value(part)
+            if role == AUX:
+                return self._numbered(part)
+            return self.padding.pad(self._fitted(role, part))
+
+        return self._form.unflatten(map(convert, parts, parts.values()))
+
+    def _value(self, value: Any) -> np.ndarray:
+        array = np.asarray(None if isinstance(value, tuple) else value)
+        if array.size != 1 or array.dtype.kind in "cOSU":
+            checks.real_scalar(value)  # It raises.
+        with np.errstate(over="ignore"):
+            return array.astype(self._value_dtype).reshape(())
+
+    def _numbered(self, aux: Any) -> np.ndarray | None:
+        if aux is None:
+            return None
+        self._auxes[self._num_calls] = aux = copied(aux)  # It may reuse its buffers.
+        for leaf in jax.tree.leaves(aux):
+            _require_numbers(leaf)
+        return np.array(self._num_calls, "int32")
+
+    def _fitted(self, name: str, image: PyTree) -> PyTree:
+        """An array for each leaf of the start. As in SciPy, a list will do for one."""
+
+        def fit(like: np.ndarray, part: Any) -> Any:
+            part = part if isinstance(part, jax.Array) else np.asarray(part)
+            _require_numbers(part)
+            part = part.reshape(like.shape) if part.size == like.size == 1 else part
+            if part.shape != like.shape or part.dtype.kind == "c" != like.dtype.kind:
+                raise ValueError
+            return part
+
+        try:
+            return jax.tree.map(fit, self._x0, image)
+        except ValueError:
+            checks.cast_like(name, image, "x0", self._x0)  # It says what is wrong.
+            raise
+
+
+def _require_numbers(leaf: Any) -> None:
+    if leaf.dtype.kind in "OSU":
+        raise TypeError(f"fun must return only numbers and arrays, got {leaf.item(0)!r}.")
+
+
+def _working_dtype(leaf: np.ndarray, image: Any) -> np.dtype:
+    """That of the start, unless the function is in JAX, and has rounded it to float32."""
+    is_jax = isinstance(image, jax.Array)
+    return jax.dtypes.canonicalize_dtype(leaf.dtype) if is_jax else leaf.dtype
