@@ -10,6 +10,8 @@ nav:
   - optax.md
   - solvers.md
   - primal_dual.md
+  - chebyshev.md
+  - recording.md
   - own-code.md
   - scaling.md
   - mathematics.md
