@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib import ticker
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -106,5 +107,10 @@ def plot_table(
             ax.semilogx(values, range(len(rows)), linestyle="", label=column, **style)
         ax.set_yticks(range(len(rows)), [str(row[0]) for row in rows])
         ax.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5))
+        # Matplotlib's labels for minor ticks collide, on an axis of about one decade.
+        is_short = ax.get_xlim()[1] < 100 * ax.get_xlim()[0]
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if is_short else (1,)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
         ax.grid(alpha=0.3)
         ax.figure.legend(loc="outside upper center", ncols=3, frameon=False)
