@@ -108,7 +108,7 @@ def fixed_point(
 
     if not jit:
         function = untraced.Function(
-            lambda x: call(x, *args), ("fun's output", untraced.AUX)
+            lambda x: call(x, *args), ("fun's output", untraced.AUX if has_aux else None)
         )
         data = unknowns.start, box
         solution = host.solve(

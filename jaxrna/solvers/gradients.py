@@ -106,7 +106,8 @@ def in_python(
         with unknowns.explaining_errors(_IF_NOT_DIFFERENTIABLE):
             return mode(squeezed, x)
 
-    return untraced.Function(call, ((untraced.VALUE, untraced.AUX), "The gradient"))
+    aux = untraced.AUX if has_aux else None
+    return untraced.Function(call, ((untraced.VALUE, aux), "The gradient"))
 
 
 def value_function(

@@ -39,7 +39,10 @@ class NeedsPythonError(Exception):
 
 
 def operator(linear: operators.Operator) -> operators.Linear:
-    """A preconditioner as a function, which gets NumPy arrays if JAX cannot trace it."""
+    """A preconditioner as a function, which gets NumPy arrays if JAX cannot trace it.
+
+    The steps then run uncompiled. `jax.pure_callback` would hang on a single core.
+    """
     apply = (
         linear.dot
         if hasattr(linear, "tocoo")
@@ -162,9 +165,7 @@ class Untraced:
         with np.errstate(over="ignore"):
             return array.astype(self._value_dtype).reshape(())
 
-    def _numbered(self, aux: Any) -> np.ndarray | None:
-        if aux is None:
-            return None
+    def _numbered(self, aux: Any) -> np.ndarray:
         self._auxes[self._num_calls] = aux = copied(aux)  # It may reuse its buffers.
         for leaf in jax.tree.leaves(aux):
             _require_numbers(leaf)

@@ -212,6 +212,10 @@ def test_outputs_may_change_their_dtypes():
     assert found.aux == 0.9 - found.x[0] == found.recorded[found.num_steps]
     assert found.recorded[0] == 0
 
+    late = lambda x: (np.cos(x), None if x[0] == START[0] else x)  # noqa: E731
+    found = jaxrna.fixed_point(late, START, has_aux=True, jit=False)
+    assert_array_equal(found.aux, found.x)
+
     values = []
 
     def barrier(x):
