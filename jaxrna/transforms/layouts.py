@@ -5,8 +5,8 @@ leaves, `optax.flatten` joins them into one vector, `split_real_and_imaginary` m
 each complex one, and NNX and Equinox keep only the arrays of a model.
 """
 
-import itertools
 import sys
+from collections import Counter
 from typing import Any
 
 import jax
@@ -113,25 +113,31 @@ def _unflattened(vector: Array, named: dict[Any, Any]) -> dict[Any, Array]:
 
 
 def _selected(sizes: dict[Any, int], total: int) -> list[Any]:
-    """The leaves in a vector of `total` numbers. A mask leaves no other mark on a state."""
+    """The leaves in a vector of `total` numbers: those without which it cannot be filled.
+
+    A mask around `optax.flatten` leaves no mark on a state but the length of this vector.
+    """
     if sum(sizes.values()) == total:
         return list(sizes)
-    # For each leaf, an integer whose bit k says whether some of those before it sum to k.
-    sums = itertools.accumulate(sizes.values(), lambda a, size: a | a << size, initial=1)
-    selected, left = [], total
-    for (path, size), before in reversed(list(zip(sizes.items(), sums, strict=False))):
-        may_be_in, may_be_out = (before << size) >> left & 1, before >> left & 1
-        if may_be_in and may_be_out:
-            raise ValueError(
-                f"The state holds one vector of {total} numbers, which may or may not "
-                f"include params{keystr(path)}. Pass only the leaves that the mask "
-                "selects, or leave out optax.flatten."
-            )
-        if may_be_in:
-            selected, left = [path, *selected], left - size
-    if left:
+    counts = Counter(sizes.values())
+    if not _can_fill(total, counts):
         raise ValueError(
             f"The state holds one vector of {total} numbers, which fits no choice of the "
             "params' leaves. Pass the params that this state was made for."
         )
-    return selected
+    needed = {size for size in counts if not _can_fill(total, counts - Counter([size]))}
+    if sum(size * counts[size] for size in needed) != total:
+        raise ValueError(
+            f"The state holds one vector of {total} numbers, which fits several choices of "
+            "the params' leaves. Pass only the leaves that the mask selects, or leave out "
+            "optax.flatten."
+        )
+    return [path for path, size in sizes.items() if size in needed]
+
+
+def _can_fill(total: int, sizes: Counter[int]) -> bool:
+    """Whether some of the sizes add up to `total`."""
+    sums = 1  # Bit k is set if some of the sizes so far add up to k.
+    for size in sizes.elements():
+        sums |= sums << size
+    return bool(sums >> total & 1)

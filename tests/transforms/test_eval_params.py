@@ -66,7 +66,7 @@ def test_it_refuses_to_guess_which_leaves_a_flat_vector_holds():
     params = {"a": SQUARE, "b": -SQUARE}
     inner = optax.flatten(jaxrna.anderson(1))
     state = accept(optax.masked(inner, {"a": False, "b": True}), params)
-    with pytest.raises(ValueError, match=r"may or may not include params\['b'\]"):
+    with pytest.raises(ValueError, match="fits several choices"):
         jaxrna.eval_params(state, params)
     chex.assert_trees_all_equal(jaxrna.eval_params(state, {"b": SQUARE}), {"b": -SQUARE})
 
@@ -86,5 +86,5 @@ def test_the_search_for_leaves_equals_brute_force():
         if len(right) == 1:
             assert layouts._selected(paths, total) == right[0]
         else:
-            with pytest.raises(ValueError, match="may or may not" if right else "fits no"):
+            with pytest.raises(ValueError, match="fits several" if right else "fits no"):
                 layouts._selected(paths, total)
