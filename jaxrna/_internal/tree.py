@@ -172,8 +172,9 @@ def _moduli(factor: Array, leaf: Array) -> Array:
 def moduli(tree: PyTree, factor: Array) -> PyTree:
     """|tree| times `factor`, clipped so that no square is rounded to zero or infinity.
 
-    A loop takes a norm in one pass by scaling with the last one. If that is out by a dozen
-    orders of magnitude, the norm errs towards it, but stays as far on the right side.
+    This lets a loop take a norm in one pass, with 1 over the last norm as the factor. If
+    the norm has changed by a dozen orders of magnitude or more, the clipping understates
+    the change, but a huge fall still reads as a huge fall, and a huge rise as a rise.
     """
     return jax.tree.map(functools.partial(_moduli, factor), tree)
 

@@ -57,9 +57,9 @@ class Trial(NamedTuple):
 
     point: PyTree
     residual: PyTree
-    step: PyTree  # The new rows, which are s and d over the next two.
-    change: PyTree
-    step_unit: Array
+    step: PyTree  # s / step_unit, as written to the window.
+    change: PyTree  # d / change_unit, likewise.
+    step_unit: Array  # Rough sizes of s and d, which keep their squares from overflowing.
     change_unit: Array
     residual_norm: Array
     step_norm: Array
@@ -212,9 +212,10 @@ def least_squares(gram: Array, projections: Array, valid: Array, ridge: ArrayLik
     """The θ that minimises ‖r - Dθ‖² + Σ λⱼ‖dⱼ‖²θⱼ², or zeros if there is none."""
     # Below a few rounding errors, λ would not keep the factorisation from failing.
     ridge = jnp.maximum(ridge, 4 * float(jnp.finfo(gram.dtype).eps))
-    matrix = jnp.where(valid[None] & valid[:, None], gram, 0)
-    matrix += jnp.diag(jnp.where(valid, ridge * jnp.diagonal(gram), 1))
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    eye = np.eye(len(valid), dtype=bool)
+    matrix = gram + jnp.where(eye, ridge.reshape(-1, 1) * gram, 0)
+    matrix = jnp.where(valid[None] & valid[:, None], matrix, eye.astype(gram.dtype))
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     rhs = jnp.where(valid, projections, 0)
     return tree.finite_or_zero(jax.scipy.linalg.cho_solve((factor, True), rhs))
 

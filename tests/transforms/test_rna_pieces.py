@@ -53,7 +53,9 @@ def test_the_lbfgs_step_is_the_two_loop_recursion(x64):
         q = q + s[i] * (a[i] / corrections[i] - d[i] @ q / (s[i] @ d[i]))
 
     curvatures = s @ d.T * np.outer(valid, valid)
-    model = directions.Model(valid, ages, d @ m @ d.T, d @ m @ r, curvatures, s @ r * valid)
+    model = directions.Model(
+        valid, ages, 1, d @ m @ d.T, d @ m @ r, curvatures, s @ r * valid
+    )
     step = jax.jit(directions.lbfgs)(model, h, corrections)
     assert_allclose(step.alpha @ s + m @ (step.beta @ d + step.h * r), q, rtol=1e-10)
 
@@ -76,8 +78,8 @@ def test_the_scale_follows_the_diagonal_of_the_bfgs_update(x64):
     assert_allclose(learn(old, s, d, False).diagonal, w)
 
 
-@pytest.mark.parametrize("power", [0, 0.5, 1])
-def test_the_power_of_the_scale_that_fits_is_used(power, x64):
+@pytest.mark.parametrize("power", [0, 1])
+def test_the_scale_is_used_only_if_it_fits_better_than_none(power, x64):
     w, s = np.logspace(-3, 3, 6), np.ones(6)
     old = scaling.start(s)._replace(diagonal=w)
     chosen = old._replace(misfits=learn(old, s, s / w**power).misfits)
@@ -88,21 +90,28 @@ def line_of(coefficients):
     """The line of a polynomial, lowest power first."""
     phi = np.polynomial.Polynomial(coefficients)
     slope = phi.deriv()
-    return Line(*jnp.array([slope(0), slope(1) - slope(0), phi(1) - phi(0), 0]))
+    line = Line.from_slopes(*jnp.array([slope(0), slope(1) - slope(0)]))
+    return line.with_values(*jnp.array([phi(0), phi(1)]), 1e-7, jnp.ones(()))
 
 
 def test_a_rejected_step_is_cut_to_the_minimum_of_a_power_law():
-    assert_allclose(line_of([0, -1, 500]).shrink(False), 1e-3, rtol=1e-5)
+    assert_allclose(line_of([0, -1, 500]).shrink(), 1e-3, rtol=1e-5)
     wall = line_of([0, -1, 0, 0, 0, 0, 100])
-    assert_allclose(wall.shrink(True), 600**-0.2, rtol=1e-5)
-    assert_allclose(wall.shrink(False), 0.1)
-    assert_allclose(wall._replace(difference=jnp.inf).shrink(True), 0.1)
+    assert_allclose(wall.shrink(), 600**-0.2, rtol=1e-5)
+
+
+def test_a_cut_that_no_fit_supports_is_moderate():
+    cliff = Line(*jnp.array([-1.0, 1.0, 1e20]))  # A jump in value, with gentle slopes.
+    steep_wall = line_of([0, -1, *[0] * 200, 2])  # Its minimum is at 0.97.
+    for line in cliff, steep_wall, cliff._replace(rise=jnp.inf):
+        assert 0.01 < line.shrink() < 0.7
 
 
 def test_the_correction_is_the_curvature_at_the_end_of_a_cubic():
     cubic = line_of([0, -4, 1, 1])  # φ'' goes from 2 to 8.
     assert_allclose(cubic.correction(), 8 / 5, rtol=1e-6)
-    assert cubic._replace(rounding_error=0.1).correction() == 1
+    # For exp(-50 t), the cubic's is negative.
+    assert 0.01 < Line(*jnp.array([-50.0, 50.0, -1.0])).correction() < 1
 
 
 def test_an_update_to_a_bound_stays_inside_and_is_snapped_to_it():

@@ -1,7 +1,7 @@
 """`rna`: the secant window as a whole optimizer.
 
-`stepping` holds one whole update. It calls `review` and `trials` to judge the last
-step, `directions` to choose the next, and `metric`, `scaling` and `clipping` for options.
+`stepping` holds one whole update. It calls `trials` to judge the last step,
+`directions` to choose the next, and `metric`, `scaling` and `clipping` for options.
 """
 
 from typing import Any
@@ -19,9 +19,11 @@ from jaxrna.transforms.rna import scaling, stepping
 from jaxrna.transforms.rna.metric import Metric
 from jaxrna.transforms.rna.states import RescaledRNAState, RNAState
 
-_REGULARIZATION = 1e-6
-_RECENT_VALUES = 20  # A trial must end below the highest of this many accepted values.
-_RECENT_VALUES_RESCALED = 5  # Better scaled steps need less room to rise.
+_REGULARIZATION = 1e-6  # In float32, nearly parallel pairs need this much.
+# A trial may be as high as any of this many accepted values, since on a badly conditioned
+# quadratic a good step often rises. These two also fix the shape of stored states.
+_RECENT_VALUES = 20
+_RECENT_VALUES_RESCALED = 5
 # Pairs beyond twice the unknowns add nothing. With more than 20 the small solves cost more
 # time than they save, and for a large problem so does reading the history.
 _MEMORY_BY_UNKNOWNS = (4, 8), (100_000, 20)
@@ -77,8 +79,8 @@ def rna(
     Args:
         memory_size: Pairs to keep, from 1 to 1024. Each costs two copies of the params.
         regularization: Ridge on the weights of the normalised pairs. Default 1e-6.
-        rescale: Whether to learn a scale for each unknown, and to learn more from the
-            values along each step. It saves evaluations on most problems, and costs two
+        rescale: Whether to learn a scale for each unknown, and to correct each pair's
+            curvature from the values. It saves evaluations on most problems, and costs two
             more copies of the params. `minimize` does this by default.
 
     Examples:
@@ -137,12 +139,10 @@ def rna(
             raise _ReachedError(params)
         limits = constraints.parse(params, bounds, l1)
         lam = tree.as_real(ridge, tree.real_dtype(params))
-        if not rescale and limits is None and preconditioner is None:
-            return stepping.euclidean(state, params, updates, value, lam)
         metric = Metric()
         if preconditioner is not None:
             metric = Metric(None, operators.as_square(preconditioner, "preconditioner"))
-        return stepping.in_metric(state, params, updates, value, lam, metric, limits)
+        return stepping.update(state, params, updates, value, lam, metric, limits)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -9,8 +9,6 @@ from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.transforms.constraints import Box
 
-_MAX_HALVINGS = 30  # By then only unknowns that all but touch a bound are clipped.
-
 
 def descending(face: Box, point: PyTree, step: PyTree, gradient: PyTree) -> PyTree:
     """`point + step` clipped to `face`, with the step halved until that leads downhill."""
@@ -26,7 +24,7 @@ def descending(face: Box, point: PyTree, step: PyTree, gradient: PyTree) -> PyTr
 
     first = slope(jnp.ones((), tree.real_dtype(point)))
     share, _ = lax.while_loop(
-        lambda carry: (carry[1] > 0) & (carry[0] > 2.0**-_MAX_HALVINGS),
+        lambda carry: (carry[1] > 0) & (carry[0] > tree.eps(first)),
         halve,
         (jnp.ones_like(first), first),
     )

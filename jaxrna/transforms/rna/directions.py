@@ -7,6 +7,7 @@ operator of `metric`, or the identity.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
@@ -15,10 +16,15 @@ from jaxrna._internal import tree
 from jaxrna._internal.tree import matmul
 from jaxrna.transforms import secants
 
-_RIDGE_PER_ASYMMETRY = 0.02  # A stale pair counts less: λ grows by this times its square.
-_MAX_ASYMMETRY = 0.3  # Beyond this no quadratic fits the window.
-_MIN_STIFF_RATIO = 100.0  # Of the long Barzilai-Borwein step to the short one.
-_LONG_STEP_SHARE = 0.1  # The whole long step would bring the stiff directions back.
+# On a logistic loss the curvature drifts, so λ grows by this times a pair's squared
+# asymmetry.
+_RIDGE_PER_ASYMMETRY = 0.02
+# Beyond this no quadratic fits the window, as along Rosenbrock's curved valley.
+_MAX_ASYMMETRY = 0.3
+# With features in very different units, the long Barzilai-Borwein step is over this many
+# times the short one. A share of it is then taken; all would excite the stiff directions.
+_MIN_STIFF_RATIO = 100.0
+_LONG_STEP_SHARE = 0.1
 
 
 class Model(NamedTuple):
@@ -26,15 +32,16 @@ class Model(NamedTuple):
 
     valid: Array
     ages: Array  # See `secants.ages`.
+    newest: Array  # The row of the newest valid pair.
     gram: Array  # DᴴMD
     projections: Array  # DᴴMr
     curvatures: Array  # SᴴD, with zeros for the pairs that are not valid.
     slopes: Array  # Sᴴr, likewise.
 
-    @property
-    def newest(self) -> Array:
-        """The index of the newest valid pair."""
-        return jnp.where(self.valid, self.ages, len(self.ages)).argmin()
+    def products_with(self, step: "Step") -> Array:
+        """Dᴴ times the step, without reading D."""
+        terms = self.curvatures * step.alpha[:, None] + self.gram * step.beta[:, None]
+        return -(terms.sum(0) + step.h * self.projections)
 
 
 class Step(NamedTuple):
@@ -79,7 +86,7 @@ def choose(
     # Where a few stiff directions dominate, combining has removed them from the gradient,
     # so what is left bears far more than the short step.
     long_step = (newest_length / roots[newest]) ** 2
-    stiff = model.valid.any() & (long_step > _MIN_STIFF_RATIO * step_size)
+    stiff = long_step > _MIN_STIFF_RATIO * step_size
     h = jnp.where(stiff, _LONG_STEP_SHARE * long_step, step_size)
 
     remainder = h * residual_norm * residual_norm - matmul(theta, h * model.projections)
@@ -97,10 +104,20 @@ def lbfgs(model: Model, h: Array, corrections: ArrayLike = 1.0) -> Step:
     With `corrections`, each update of the inverse Hessian maps d to s / correction, as in
     Biggs (1971).
     """
-    ages = model.ages  # Sorts the rows newest first, and back again.
-    curvatures = model.curvatures + jnp.diag(~model.valid).astype(h.dtype)
-    lower = curvatures[ages[:, None], ages]
-    a = solve_triangular(lower, model.slopes[ages], lower=True)[ages]
-    rhs = jnp.diagonal(curvatures) * a / corrections
-    rhs = jnp.where(model.valid, rhs - h * (model.projections - matmul(model.gram, a)), 0)
-    return Step(solve_triangular(lower, rhs[ages], lower=True, trans=1)[ages], -h * a, h)
+
+    def by_age(x: Array) -> Array:
+        """Sorts every axis newest first, or back again."""
+        rows = (model.ages,) if x.ndim == 1 else (model.ages[:, None], model.ages)
+        return x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    eye = np.eye(len(model.valid), dtype=bool)
+    lower = by_age(jnp.where(eye & ~model.valid[None], 1, model.curvatures))
+    a = by_age(solve_triangular(lower, by_age(model.slopes), lower=True))
+    terms = (
+        jnp.where(eye, model.curvatures / jnp.reshape(corrections, (-1, 1)), 0)
+        + h * model.gram
+    )
+    rhs = jnp.where(model.valid, (terms * a[None]).sum(1) - h * model.projections, 0)
+    return Step(
+        by_age(solve_triangular(lower, by_age(rhs), lower=True, trans=1)), -h * a, h
+    )

@@ -14,7 +14,7 @@ from jaxrna._internal import stacks, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.transforms.rna.directions import Model
-from jaxrna.transforms.secants import SecantWindow
+from jaxrna.transforms.secants import SecantWindow, Trial
 
 
 class Metric(NamedTuple):
@@ -23,6 +23,11 @@ class Metric(NamedTuple):
     weights: PyTree = None
     precondition: Linear | None = None
     free: PyTree = None
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether M = I, so that the window's own norms serve."""
+        return all(part is None for part in self)
 
     def restrict(self, v: PyTree) -> PyTree:
         """`v`, with zeros for the unknowns that are held."""
@@ -37,23 +42,22 @@ class Metric(NamedTuple):
             return self.restrict(self.precondition(v))
         return v if self.weights is None else tree.multiply(self.weights, v)
 
-    def norm(self, residual: PyTree, scale: Array) -> Array:
-        """The norm in M of a residual whose Euclidean norm is at most about `scale`.
+    def norms(
+        self, window: SecantWindow, residual: PyTree, trial: Trial
+    ) -> tuple[Array, Array]:
+        """The norm in M of the residual, and in M⁻¹ of the trial's column of S.
 
-        For a preconditioner it is given as zero, to save applying that once more.
+        A preconditioner gives no M⁻¹, and is costly to apply, so for it both are zero.
         """
+        if self.is_identity:
+            return window.residual_norm, trial.step_norm / trial.change_norm
         if self.precondition is not None:
-            return jnp.zeros_like(scale)
-        factor = tree.reciprocal_or_one(scale)
-        scaled = tree.moduli(residual, factor)
-        return jnp.sqrt(tree.inner(scaled, self.apply(scaled))) / factor
-
-    def length(self, step: PyTree) -> Array | float:
-        """The norm in M⁻¹ of a step; zero for a preconditioner, which gives no M⁻¹."""
-        if self.precondition is not None:
-            return 0.0
+            return jnp.zeros_like(window.reach), jnp.zeros_like(window.reach)
+        factor = tree.reciprocal_or_one(window.residual_norm)
+        r, s = tree.combine((factor, jax.tree.map(tree.widen, residual))), trial.step
         inverse = self._replace(weights=jax.tree.map(jnp.reciprocal, self.weights))
-        return jnp.sqrt(tree.inner(step, inverse.apply(step)))
+        norm, length = jnp.sqrt(tree.inners((r, self.apply(r)), (s, inverse.apply(s))))
+        return norm / factor, length * trial.step_unit / trial.change_norm
 
     def remeasure(self, model: Model, window: SecantWindow, residual: PyTree) -> Model:
         """The model with its products taken afresh, for when M has changed.
@@ -76,6 +80,7 @@ class Metric(NamedTuple):
         valid = model.valid & (jnp.diagonal(curvatures) > 0) & (jnp.diagonal(gram) > 0)
         return model._replace(
             valid=valid,
+            newest=jnp.where(valid, model.ages, size).argmin(),
             curvatures=jnp.where(valid[:, None] & valid[None], curvatures, 0),
             slopes=jnp.where(valid, slopes, 0),
         )

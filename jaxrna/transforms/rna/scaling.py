@@ -10,23 +10,16 @@ from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.transforms.secants import Trial
 
-_MAX_GROWTH = 1e3  # Of one entry of W in one step, since the BFGS update may cancel to 0.
-_MISFIT_DECAY = 0.9  # So the power of W is chosen on about the last ten pairs.
-
 
 class Scale(NamedTuple):
-    """The diagonal W, and how well √W and W have predicted recent pairs."""
+    """The diagonal W, and how well it has predicted the pairs."""
 
     diagonal: PyTree
-    misfits: Array
+    misfits: Array  # The last entry is that of W. The other is only kept for checkpoints.
 
     def weights(self) -> PyTree:
-        """The best power of W. Where the unknowns are well scaled, W itself does harm."""
-        best = jnp.append(0, self.misfits).argmin()
-        return jax.tree.map(
-            lambda w: jnp.where(best == 0, 1, jnp.where(best == 1, jnp.sqrt(w), w)),
-            self.diagonal,
-        )
+        """W if it beats the identity. Where the unknowns are well scaled, it does harm."""
+        return jax.tree.map(lambda w: jnp.where(self.misfits[-1] < 0, w, 1), self.diagonal)
 
 
 def start(params: PyTree) -> Scale:
@@ -46,30 +39,25 @@ def learn(scale: Scale, trial: Trial, usable: Array) -> Scale:
         + \frac{W_i |d_i|^2}{\langle d, W d \rangle}
     $$
 
-    The misfit of a power V of W is $\log \langle s, V^{-1} s \rangle \langle d, V d
-    \rangle$, which is least if V d is parallel to s.
+    A pair adds $\log \langle s, W^{-1} s \rangle \langle d, W d \rangle$ to the misfit,
+    which is least if W d is parallel to s, less the same for the identity.
     """
     w = scale.diagonal
-    root = jax.tree.map(jnp.sqrt, w)
     ss = jax.tree.map(lambda s, w: tree.squared_modulus(s) / w, trial.step, w)
-    dd = jax.tree.map(lambda d, root: tree.squared_modulus(d) * root, trial.change, root)
-    s_half, d_whole = tree.inners((ss, root), (dd, root))
-    s_whole, d_half = tree.totals(ss, dd)
-    s_plain = (trial.step_norm / trial.step_unit) ** 2
-    d_plain = (trial.change_norm / trial.change_unit) ** 2
-    # Each is relative to the misfit of the identity.
-    ratios = jnp.stack([s_half, s_whole]) / s_plain
-    ratios *= jnp.stack([d_half, d_whole]) / d_plain
-    misfits = _MISFIT_DECAY * scale.misfits + jnp.log(ratios)
-    usable &= jnp.isfinite(misfits).all()
+    dd = jax.tree.map(lambda d, w: tree.squared_modulus(d) * w, trial.change, w)
+    s_sum, d_sum = tree.totals(ss, dd)
+    s_ratio = s_sum / (trial.step_norm / trial.step_unit) ** 2
+    d_ratio = d_sum / (trial.change_norm / trial.change_unit) ** 2
+    misfit = jnp.log(s_ratio * d_ratio)
+    usable &= jnp.isfinite(misfit)
 
-    def update(w: Array, ss: Array, dd: Array, root: Array) -> Array:
-        s_sum, d_sum, d_norm = (x.astype(w.dtype) for x in (s_whole, d_whole, d_plain))
-        ratio = jnp.maximum(1 - ss / s_sum + dd * root / d_sum, 1 / _MAX_GROWTH)
+    def update(w: Array, ss: Array, dd: Array) -> Array:
+        s_total, d_total, factor = (x.astype(w.dtype) for x in (s_sum, d_sum, d_ratio))
+        info = jnp.finfo(w.dtype)
+        ratio = jnp.maximum(1 - ss / s_total + dd / d_total, float(info.eps))
         # The factor keeps W near 1 along d, and the limit keeps its products finite.
-        limit = float(jnp.finfo(w.dtype).max) ** 0.25
-        new = jnp.clip(w / ratio * (d_norm / d_sum), 1 / limit, limit)
-        return jnp.where(usable, new, w)
+        limit = float(info.max) ** 0.25
+        return jnp.where(usable, jnp.clip(w / (ratio * factor), 1 / limit, limit), w)
 
-    misfits = jnp.where(usable, misfits, scale.misfits)
-    return Scale(jax.tree.map(update, w, ss, dd, root), misfits)
+    misfits = scale.misfits + jnp.where(usable, misfit, 0)
+    return Scale(jax.tree.map(update, w, ss, dd), misfits)

@@ -28,9 +28,11 @@ class RNAState(NamedTuple):
 
     def model(self) -> Model:
         """The small matrices from which the next step is worked out."""
+        ages = secants.ages(self.window)
         return Model(
             valid=self.window.valid,
-            ages=secants.ages(self.window),
+            ages=ages,
+            newest=ages[0],  # The map from rows to ages is its own inverse.
             gram=self.window.gram,
             projections=self.window.projections,
             curvatures=self.curvatures,

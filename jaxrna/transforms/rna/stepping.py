@@ -1,4 +1,4 @@
-"""One update of `rna`: judge the trial, choose a step, and assemble it."""
+"""One update of `rna`: accept or reject the trial, record its pair, and step again."""
 
 from typing import NamedTuple
 
@@ -9,76 +9,40 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrna._internal import stacks, tree
-from jaxrna._internal.tree import PyTree, matmul
-from jaxrna.transforms import secants
+from jaxrna._internal.tree import PyTree
+from jaxrna.transforms import safeguard, secants
 from jaxrna.transforms.constraints import Constraints
-from jaxrna.transforms.rna import clipping, directions, review, scaling
-from jaxrna.transforms.rna.directions import Model
+from jaxrna.transforms.rna import clipping, directions, scaling
+from jaxrna.transforms.rna.directions import Model, Step
 from jaxrna.transforms.rna.metric import Metric
-from jaxrna.transforms.rna.review import Outcome
-from jaxrna.transforms.rna.scaling import Scale
 from jaxrna.transforms.rna.states import RescaledRNAState, RNAState
 from jaxrna.transforms.rna.trials import Line
 from jaxrna.transforms.secants import SecantWindow, Trial
 
-_MAX_STEP_GROWTH = 10.0  # Over the longest step so far. See `secants.shortening`.
-_EXTENSION = 3.0  # A step along which the objective is concave is repeated, so much longer.
-_REMEASURE_EVERY = 6  # Steps between changes of the scale, each of which costs m² products.
+# Where the objective is straight or concave, as far out on Huber's loss, a step gives no
+# pair. It is then repeated, this many times longer.
+_EXTENSION = 3.0
+# After a step down a cliff, its pair makes every step too short to move the point. The
+# pairs are then dropped, and the step size grows by this factor.
+_GROWTH_BELOW_ROUNDING = 1e3
+# Far out on log cosh x the curvature is all but zero, so one pair sends x almost anywhere.
+# No step is more than this many times the longest so far.
+_MAX_STEP_GROWTH = 30.0
+# Steps between changes of the scale. A change costs m² products, where a step costs 4m.
+_REMEASURE_EVERY = 6
 
 
-def euclidean(
-    state: RNAState, params: PyTree, grads: PyTree, value: ArrayLike | None, ridge: Array
-) -> tuple[PyTree, RNAState]:
-    """With M = I, the step's length and its products with D need no pass over the data."""
-    window, trial = secants.observe(state.window, params, grads)
-    slopes = stacks.row_inners(window.point_rows, trial.residual, len(window.valid))
-    slope = slopes[window.head] * trial.step_unit - trial.curvature
-    line, objective = review.line_to(state, trial, slope, value)
-    state, outcome = review.settle(
-        state._replace(window=window), trial, line, objective, slopes
-    )
+class _Outcome(NamedTuple):
+    """What became of a trial."""
 
-    window, model = state.window, state.model()
-    step = directions.choose(
-        model,
-        ridge,
-        step_size=state.step_size,
-        newest_length=window.lengths[model.newest],
-        residual_norm=window.residual_norm,
-    )
-    lengths = jnp.append(step.alpha * window.lengths, step.h * window.residual_norm)
-    factor = secants.shortening(window, lengths, _MAX_STEP_GROWTH)
-    factor = jnp.where(outcome.accept, jnp.where(window.reach > 0, factor, 1), 0)
-    alpha, beta, h = (tree.finite_or_zero(factor * part) for part in step)
-
-    products = -(
-        matmul(alpha, state.curvatures) + matmul(window.gram, beta) + h * window.projections
-    )
-    products = jnp.where(outcome.accept, products, outcome.shrink * state.step_products)
-    updates = tree.combine(
-        (-h, window.residual),
-        (-1, window.point_sum(alpha)),
-        (-1, window.residual_sum(beta)),
-        (
-            jnp.where(window.started, 1 - outcome.shrink, 0),
-            tree.combine((1, window.point), (-1, params)),
-        ),
-    )
-    return updates, state._replace(step_products=products)
-
-
-class _Judged(NamedTuple):
-    """A trial, and what became of it."""
-
-    trial: Trial
-    step: PyTree  # From the last accepted point to it.
     line: Line
-    outcome: Outcome
-    extend: ArrayLike  # Whether to go on in the same direction.
-    is_first: Array
+    new_pair: Array  # Marks the row of its pair, if that was kept.
+    stuck: Array  # Whether the step was too short to move the point.
+    repeat: Array  # Whether the next step is a multiple of this one,
+    multiple: Array  # and if so, which. Otherwise zero.
 
 
-def in_metric(
+def update(
     full: RNAState | RescaledRNAState,
     params: PyTree,
     grads: PyTree,
@@ -87,125 +51,142 @@ def in_metric(
     metric: Metric,
     limits: Constraints | None,
 ) -> tuple[PyTree, RNAState | RescaledRNAState]:
-    """The same step with a learned scale, a preconditioner or constraints."""
-    state, outer = (full, None) if isinstance(full, RNAState) else (full.base, full)
+    """The updates and the next state. `metric` holds the preconditioner, if any."""
+    old, outer = (full, None) if isinstance(full, RNAState) else (full.base, full)
     if outer and metric.precondition is None:
         metric = metric._replace(weights=outer.weights)
-    state, judged = _judge(state, params, grads, value, metric, limits, outer is not None)
-    window, model, outcome = state.window, state.model(), judged.outcome
+    state, trial, outcome = _accept_or_reject(old, params, grads, value, metric, limits)
+    window, model = state.window, state.model()
     residual = _subgradient(window, limits)
 
-    face, corrections = None, 1.0
-    if limits is not None:
-        face = limits.face(window.point, residual)
+    face = limits.face(window.point, residual) if limits else None
+    if face:
         metric = metric._replace(free=jax.tree.map(jnp.less, *face))
-    if outer:
-        corrections = jnp.where(outcome.new, judged.line.correction(), outer.corrections)
-        outer = outer._replace(corrections=corrections)
     if outer and metric.precondition is None:
-        scale = scaling.learn(outer.scale, judged.trial, outcome.new.any())
-        outer, model = _follow_scale(outer, scale, metric, model, window, residual)
+        scale = scaling.learn(outer.scale, trial, outcome.new_pair.any())
+        outer = outer._replace(scale=scale)
+        outer, model = _follow_scale(outer, metric, model, window, residual)
         metric = metric._replace(weights=outer.weights)
-    elif limits is not None:
+    elif face:
         model = metric.remeasure(model, window, residual)
+    if outer:
+        correction = outcome.line.correction()
+        corrections = jnp.where(outcome.new_pair, correction, outer.corrections)
+        outer = outer._replace(corrections=corrections)
 
-    step, step_size = _next_step(state, judged, model, metric, residual, ridge, corrections)
-    point = judged.trial.point
-    if limits is None or face is None:
-        back = jnp.where(window.started, 1, 0), optax.tree.sub(window.point, point)
-        updates = tree.combine(back, (1, step))
-    else:
-        target = clipping.descending(face, window.point, step, residual)
-        target = optax.tree.where(window.started, target, point)
+    norm, length = metric.norms(window, residual, trial)
+    step_size = _step_size(old, model, outcome, norm)
+    # With as many pairs as unknowns, no direction is left that could bear a longer step.
+    has_room = model.valid.sum() < tree.dimension(params)
+    step = directions.choose(
+        model,
+        ridge,
+        step_size=step_size,
+        newest_length=jnp.where(outcome.new_pair[model.newest] & has_room, length, 0),
+        residual_norm=norm,
+        corrections=outer.corrections if outer else 1.0,
+    )
+    lengths = jnp.append(step.alpha * window.lengths, step.h * norm)
+    factor = secants.shortening(window, lengths, _MAX_STEP_GROWTH)
+    factor = jnp.where(outcome.repeat, 0, jnp.where(window.reach > 0, factor, 1))
+    step = Step(*(tree.finite_or_zero(factor * part) for part in step))
+    move = tree.combine(
+        (outcome.multiple * trial.step_unit, trial.step),
+        (1, _assemble(step, window, residual, metric)),
+    )
+
+    if limits and face:
+        target = clipping.descending(face, window.point, move, residual)
+        target = optax.tree.where(window.started, target, trial.point)
         updates = clipping.updates_to(limits.box, target, params)
-
+    else:
+        back = jnp.where(window.started, 1, 0), optax.tree.sub(window.point, trial.point)
+        updates = tree.combine(back, (1, move))
     state = state._replace(
         window=window._replace(gram=model.gram, projections=model.projections),
-        step_size=jnp.where(outcome.accept, step_size, state.step_size),
+        step_products=model.products_with(step) + outcome.multiple * old.step_products,
+        step_size=step_size,
     )
     return updates, outer._replace(base=state) if outer else state
 
 
-def _judge(
+def _accept_or_reject(
     state: RNAState,
     params: PyTree,
     grads: PyTree,
     value: ArrayLike | None,
     metric: Metric,
     limits: Constraints | None,
-    rescaled: bool,
-) -> tuple[RNAState, _Judged]:
-    old, size = state.window, len(state.slopes)
-    point = optax.tree.cast_like(params, old.point)
-    admissible, penalty = True, 0.0
-    if limits is not None:
+) -> tuple[RNAState, Trial, _Outcome]:
+    """Moves to the trial, unless it is higher than all the recent accepted points."""
+    old = state.window
+    point, admissible = optax.tree.cast_like(params, old.point), True
+    if limits:
         admissible = old.started | clipping.contains(limits.box, point)
         point = limits.box.snap(point, old.point)
-        penalty = limits.penalty(point)
-    window, trial = secants.observe(old, point, grads, metric=metric.apply)
-    step = optax.tree.sub(point, old.point)
-    slope = tree.inner(_subgradient(old, limits), step)
-    line, objective = review.line_to(state, trial, slope, value, penalty)
+    weigh = None if metric.is_identity else metric.apply
+    window, trial = secants.observe(old, point, grads, metric=weigh)
 
-    # Past a concave stretch, the pairs from before it serve again.
-    extend = rescaled and limits is None and (trial.curvature < 0) & old.valid.any()
-    products = stacks.row_inners(window.residual_rows, trial.step, size)
-    products *= old.residual_scales * trial.step_unit
-    settled, outcome = review.settle(
-        state._replace(window=window, step_products=products),
-        trial,
-        line,
-        objective,
-        stacks.row_inners(window.point_rows, trial.residual, size),
-        admissible=admissible,
-        keep_pairs=extend,
-        fit_power=rescaled,
+    slope = tree.inner(_subgradient(old, limits), trial.step) * trial.step_unit
+    line, objective = Line.from_slopes(slope, trial.curvature), state.objective
+    if value is not None:
+        objective = tree.as_real(value, slope.dtype)
+        objective += limits.penalty(point) if limits else 0
+        reach = old.reach / trial.step_norm
+        line = line.with_values(state.objective, objective, tree.eps(value), reach)
+    finite = jnp.isfinite(trial.residual_norm) & jnp.isfinite(objective)
+    accept = (finite & admissible & ((line.rise <= state.excesses) | ~old.started)).any()
+    moved = accept & old.started
+    stuck = moved & (trial.step_norm == 0)
+
+    window = secants.advance(window, trial, accept, trial.curvature > 0)
+    window = window._replace(valid=window.valid & ~stuck)
+    new = window.valid & (jnp.arange(len(window.valid), dtype=jnp.int32) == old.head)
+    state = _with_pair(state._replace(window=window), trial, accept, new)._replace(
+        objective=jnp.where(accept, objective, state.objective),
+        excesses=safeguard.remember(state.excesses, line.rise, moved),
     )
-    settled = settled._replace(step_products=state.step_products)  # Used up already.
-    return settled, _Judged(trial, step, line, outcome, extend, ~old.started)
+    repeat = old.started & ~new.any() & ~stuck
+    shrink = line._replace(slope=jnp.where(finite, slope, 0)).shrink()
+    multiple = jnp.where(repeat, jnp.where(accept, _EXTENSION, shrink), 0)
+    return state, trial, _Outcome(line, new, stuck, repeat, multiple)
 
 
-def _next_step(
-    state: RNAState,
-    judged: _Judged,
-    model: Model,
-    metric: Metric,
-    residual: PyTree,
-    ridge: Array,
-    corrections: ArrayLike,
-) -> tuple[PyTree, Array]:
-    """The step from the accepted point, and the short step size in this metric."""
-    window, trial, outcome = state.window, judged.trial, judged.outcome
-    newest, norm = model.newest, metric.norm(residual, window.residual_norm)
-    step_size = jnp.where(
-        model.valid.any(),
-        model.curvatures[newest, newest] / model.gram[newest, newest],
-        jnp.where(judged.is_first, tree.reciprocal_or_one(norm), state.step_size),
+def _with_pair(state: RNAState, trial: Trial, accept: Array, new: Array) -> RNAState:
+    """Brings SᴴD and Sᴴr up to date with the window, whose new pair is marked in `new`."""
+    window, inverse = state.window, 1 / trial.change_norm
+    slopes = stacks.row_inners(window.point_rows, trial.residual, len(new))
+    slopes = jnp.where(accept, slopes * window.point_scales, state.slopes)
+    # The new column of SᴴD is the change in Sᴴr.
+    column = jnp.where(new, trial.curvature * inverse, slopes - state.slopes) * inverse
+    curvatures = jnp.where(new[:, None], state.step_products * inverse, state.curvatures)
+    curvatures = jnp.where(new, column[:, None], curvatures)
+    return state._replace(
+        curvatures=jnp.where(window.valid[None] & window.valid[:, None], curvatures, 0),
+        slopes=jnp.where(window.valid, slopes, 0),
     )
-    # With as many pairs as unknowns, no direction is left that could bear a longer step.
-    may_lengthen = outcome.new[newest] & (model.valid.sum() < tree.dimension(residual))
-    length = metric.length(trial.step) * trial.step_unit / trial.change_norm
-    coefficients = directions.choose(
-        model,
-        ridge,
-        step_size=step_size,
-        newest_length=jnp.where(may_lengthen, length, 0),
-        residual_norm=norm,
-        corrections=corrections,
+
+
+def _step_size(old: RNAState, model: Model, outcome: _Outcome, norm: Array) -> Array:
+    """The short Barzilai-Borwein step size, if there is a pair.
+
+    Otherwise it changes as the step does. The first step has length 1.
+    """
+    k = model.newest
+    growth = jnp.where(outcome.stuck, _GROWTH_BELOW_ROUNDING, 1)
+    growth = jnp.where(outcome.repeat, abs(outcome.multiple), growth)
+    size = jnp.where(
+        old.window.started, growth * old.step_size, tree.reciprocal_or_one(norm)
     )
-    alpha, beta, h = tree.finite_or_zero(coefficients)
-    step = tree.combine(
-        (-1, metric.apply(tree.combine((h, residual), (1, window.residual_sum(beta))))),
-        (-1, metric.restrict(window.point_sum(alpha))),
-    )
-    share = jnp.where(
-        outcome.accept, _EXTENSION, jnp.where(judged.is_first, 0, outcome.shrink)
-    )
-    return optax.tree.where(
-        ~outcome.accept | judged.extend,
-        tree.combine((share, judged.step)),
-        _limited(step, window.reach),
-    ), step_size
+    size = jnp.where(model.valid[k], model.curvatures[k, k] / model.gram[k, k], size)
+    return jnp.where(jnp.isfinite(size) & (size > 0), size, old.step_size)
+
+
+def _assemble(step: Step, window: SecantWindow, residual: PyTree, metric: Metric) -> PyTree:
+    """The vector that the coefficients stand for."""
+    gradient = tree.combine((step.h, residual), (1, window.residual_sum(step.beta)))
+    points = metric.restrict(window.point_sum(step.alpha))
+    return tree.finite_or_zero(tree.combine((-1, metric.apply(gradient)), (-1, points)))
 
 
 def _subgradient(window: SecantWindow, limits: Constraints | None) -> PyTree:
@@ -215,16 +196,8 @@ def _subgradient(window: SecantWindow, limits: Constraints | None) -> PyTree:
     return limits.subgradient(window.point, window.residual)
 
 
-def _limited(step: PyTree, reach: Array) -> PyTree:
-    """Shortens a step that is far longer than all before it. See `secants.shortening`."""
-    (length,) = tree.norms(step, scales=tree.one_if_zero(reach)[None])
-    factor = jnp.where(reach > 0, jnp.minimum(_MAX_STEP_GROWTH * reach / length, 1), 1)
-    return tree.finite_or_zero(tree.combine((factor, step)))
-
-
 def _follow_scale(
     state: RescaledRNAState,
-    scale: Scale,
     metric: Metric,
     model: Model,
     window: SecantWindow,
@@ -233,7 +206,7 @@ def _follow_scale(
     """Takes the newly learned scale into use, as often as that pays."""
 
     def change() -> tuple[PyTree, Model]:
-        weights = scale.weights()
+        weights = state.scale.weights()
         return weights, metric._replace(weights=weights).remeasure(model, window, residual)
 
     phase = state.phase
@@ -244,4 +217,4 @@ def _follow_scale(
         # The phase is the same throughout a batch, so `vmap` keeps this a branch.
         phase = lax.rem(phase + 1, jnp.int32(_REMEASURE_EVERY))
         weights, model = lax.cond(phase == 0, change, lambda: (state.weights, model))
-    return state._replace(scale=scale, weights=weights, phase=phase), model
+    return state._replace(weights=weights, phase=phase), model

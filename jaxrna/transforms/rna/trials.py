@@ -6,13 +6,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-_ARMIJO = 1e-4  # A trial must gain this share of what the slope promises.
-_MIN_SHRINK = 0.1  # Interpolation is not trusted further, unless the line is a parabola.
-_MAX_SHRINK = 0.5  # So that rejections cannot go on for long.
+# A rejected step is cut to a share between these two. Past a cliff, such as exp(50 x), the
+# fit would cut it to nothing. Up a steep wall, it would cut almost nothing off.
+_MIN_SHRINK = 0.1
+_MAX_SHRINK = 0.5
+# The least cut does not hold where the line is a parabola to within this share. Least
+# squares with badly scaled columns needs the exact cut, which may be far deeper.
 _PARABOLA_TOLERANCE = 0.01
-_VALUE_ROUNDING = 8  # Values within this many rounding errors count as equal.
-_MIN_CURVATURE = 1e3  # In rounding errors of the value, to read a third derivative from it.
-_MAX_CORRECTION = 10.0  # A cubic through a cliff says little of the curvature at its end.
+# The cubic through a step down a cliff says little of the curvature at its foot.
+_MAX_CORRECTION = 10.0
+# Near the minimum of 1e4 + f(x), values differ from what the slopes predict only by
+# rounding. Up to this many rounding errors, the slopes are believed.
+_VALUE_ROUNDING = 8
+# Near that of exp(x) - 1 - x, the value is far smaller than the terms that were rounded.
+# Its error may be this many rounding errors of our guess at those terms.
+_TERM_ROUNDING = 1e3
 
 
 class Line(NamedTuple):
@@ -20,53 +28,52 @@ class Line(NamedTuple):
 
     slope: Array  # φ'(0)
     curvature: Array  # φ'(1) - φ'(0)
-    difference: Array | None  # φ(1) - φ(0), if there are values.
-    rounding_error: Array  # Of a value.
-    max_noise: ArrayLike = 0.0  # The most it may be, if large terms cancel in the value.
+    rise: Array  # φ(1) - φ(0)
+    is_parabola: ArrayLike = False  # As far as values show.
 
-    @property
-    def trapezoid(self) -> Array:
-        """φ(1) - φ(0) from the slopes, which is exact on a quadratic."""
-        return self.slope + self.curvature / 2
+    @classmethod
+    def from_slopes(cls, slope: Array, curvature: Array) -> "Line":
+        """The line whose rise is that of the trapezoid rule, as on a quadratic."""
+        return cls(slope, curvature, slope + curvature / 2)
 
-    @property
-    def rise(self) -> Array:
-        """φ(1) - φ(0). Near a minimum the values agree to rounding, and the slopes tell."""
-        if self.difference is None:
-            return self.trapezoid
-        size = abs(self.difference)
-        below_rounding = size <= _VALUE_ROUNDING * self.rounding_error
+    def with_values(self, start: Array, end: Array, eps: float, reach: Array) -> "Line":
+        """Takes the rise from two values, unless all that they add is rounding error.
+
+        Args:
+            start: φ(0).
+            end: φ(1).
+            eps: Their machine epsilon.
+            reach: The longest step so far, as a multiple of this one.
+        """
+        rise = end - start
+        misfit = abs(rise - self.rise)
+        # The terms that cancel in a value are about as large as it varies over a long step.
+        terms = abs(self.curvature) * reach**2
         # No function whose slope moves steadily from φ'(0) to φ'(1) has such values.
-        implausible = abs(self.difference - self.trapezoid) > abs(self.curvature)
-        is_noise = below_rounding | (implausible & (size < self.max_noise))
-        return jnp.where(is_noise, self.trapezoid, self.difference)
+        is_noise = (misfit > abs(self.curvature)) & (
+            abs(rise) < _TERM_ROUNDING * eps * terms
+        )
+        is_noise |= misfit <= _VALUE_ROUNDING * eps * abs(start)
+        return self._replace(
+            rise=jnp.where(is_noise, self.rise, rise),
+            is_parabola=misfit < _PARABOLA_TOLERANCE * self.rise,
+        )
 
-    def descends(self, allowance: Array) -> Array:
-        """Armijo's test, against a value that is `allowance` above φ(0)."""
-        return self.rise <= allowance + _ARMIJO * self.slope
-
-    def shrink(self, fit_power: bool) -> Array:
+    def shrink(self) -> Array:
         """The share of a rejected step to try next.
 
-        It minimises φ(0) + φ'(0) t + c tᵖ through φ(1), with p = 2. With `fit_power`, p is
-        raised to match φ'(1) too, so that a step up a steep wall is not cut far too short.
+        It minimises the φ(0) + φ'(0) t + c tᵖ, with p ≥ 2, that matches φ(1) and φ'(1). A
+        parabola would cut a step up a steep wall far too short.
         """
         excess = self.rise - self.slope
-        share = -self.slope / (2 * excess)
-        if fit_power:
-            power = jnp.maximum(self.curvature / excess, 2)
-            share = jnp.where(share > 0, (2 * share / power) ** (1 / (power - 1)), share)
-        least = jnp.full_like(share, _MIN_SHRINK)
-        if self.difference is not None:
-            error = abs(self.difference - self.trapezoid)
-            # By rounding, reversing a far longer step can leave a trial on the uphill side.
-            is_parabola = error < _PARABOLA_TOLERANCE * self.trapezoid
-            least = jnp.where(is_parabola & (share != 0), -_MAX_SHRINK, least)
-        share = jnp.clip(share, least, _MAX_SHRINK)
-        return jnp.where(jnp.isfinite(share + excess), share, _MIN_SHRINK)
+        growth = jnp.maximum(self.curvature, 2 * excess)  # p times the excess.
+        share = (abs(self.slope) / growth) ** (excess / (growth - excess))
+        # By rounding, reversing a far longer step can leave a trial on the uphill side.
+        share = jnp.where(self.slope > 0, -share, share)
+        trusted = (share > _MIN_SHRINK) | (self.is_parabola & (abs(share) > 0))
+        return jnp.where(trusted, jnp.clip(share, -_MAX_SHRINK, _MAX_SHRINK), _MIN_SHRINK)
 
     def correction(self) -> Array:
         """φ''(1) over the mean of φ'', by the cubic through both values and slopes."""
         ratio = 4 - 6 * (self.rise - self.slope) / self.curvature
-        ratio = jnp.clip(ratio, 1 / _MAX_CORRECTION, _MAX_CORRECTION)
-        return jnp.where(self.curvature > _MIN_CURVATURE * self.rounding_error, ratio, 1)
+        return jnp.clip(ratio, 1 / _MAX_CORRECTION, _MAX_CORRECTION)
