@@ -78,8 +78,8 @@ def test_the_scale_follows_the_diagonal_of_the_bfgs_update(x64):
     assert_allclose(learn(old, s, d, False).diagonal, w)
 
 
-@pytest.mark.parametrize("power", [0, 1])
-def test_the_scale_is_used_only_if_it_fits_better_than_none(power, x64):
+@pytest.mark.parametrize("power", [0, 0.5, 1])
+def test_the_power_of_the_scale_that_fits_is_used(power, x64):
     w, s = np.logspace(-3, 3, 6), np.ones(6)
     old = scaling.start(s)._replace(diagonal=w)
     chosen = old._replace(misfits=learn(old, s, s / w**power).misfits)
