@@ -28,7 +28,7 @@ _RTOL = 1e-8  # For the maps.
 
 
 def against_a_loop(p: Problem, max_steps: int) -> list[Any]:
-    """The loop calls one compiled solve for each point. The sweep pays for its trace."""
+    """The loop calls one compiled solve for each point. A direct sweep pays a trace."""
 
     def solve(args: Any, max_steps: Array, regularization: Array, momentum: Array) -> Array:
         inner = optax.sgd(1 / jnp.asarray(p.smoothness), momentum, nesterov=True)
@@ -38,16 +38,19 @@ def against_a_loop(p: Problem, max_steps: int) -> list[Any]:
 
     one = jax.jit(solve)
 
-    def loop(limit: Array) -> list[Array]:
-        return [one(p.args, limit, *point) for point in itertools.product(*_GRID.values())]
+    def loop(*args: Any) -> list[Array]:
+        return [one(*args, *point) for point in itertools.product(*_GRID.values())]
 
-    def sweep(limit: Array) -> Array:
-        return jaxrna.sweep(solve, _GRID, args=(p.args, limit)).results
+    def sweep(*args: Any) -> Array:
+        return jaxrna.sweep(solve, _GRID, args=args).results
 
-    jax.block_until_ready([loop(jnp.int32(1)), sweep(jnp.int32(1))])  # To compile.
-    calls = {f: functools.partial(f, jnp.int32(max_steps)) for f in (loop, sweep)}
-    (_, looped), (steps, swept) = race(calls, patience=8, compiled=False).values()
-    return [int(np.median(steps)), int(steps.max()), looped, swept, looped / swept]
+    ways = loop, sweep, jax.jit(sweep)
+    jax.block_until_ready([way(p.args, jnp.int32(1)) for way in ways])  # To compile.
+    calls = {way: functools.partial(way, p.args, jnp.int32(max_steps)) for way in ways}
+    runs = race(calls, patience=4, compiled=False)
+    steps, (looped, *swept) = runs[sweep][0], (seconds for _, seconds in runs.values())
+    gains = (looped / seconds for seconds in swept)
+    return [int(np.median(steps)), int(steps.max()), looped, *swept, *gains]
 
 
 def _diffusion(u: Array, source: Array, leak: Array) -> Array:
@@ -82,7 +85,7 @@ def _optimistix(make: Any, x0: Array, args: Any, tol: Array) -> tuple[Array, Arr
     return found.value, found.stats["num_steps"]
 
 
-def batch_of_maps(size: int = 256, unknowns: int = 256) -> None:
+def batch_of_maps(size: int = 128, unknowns: int = 256) -> None:
     """Each solver runs under `vmap`, and is judged by the residual of its answer."""
     rng = np.random.default_rng(0)
     sources, leaks = rng.normal(size=(size, unknowns)), rng.uniform(0.001, 0.3, size)
@@ -98,15 +101,16 @@ def batch_of_maps(size: int = 256, unknowns: int = 256) -> None:
         "optimistix Newton": functools.partial(_optimistix, optimistix.Newton),
         "optimistix plain": functools.partial(_optimistix, optimistix.FixedPointIteration),
         "jaxopt Anderson, ridge 1e-14": functools.partial(_jaxopt, 1e-14),
+        "jaxopt Anderson": functools.partial(_jaxopt, 1e-5),
     }
     batch = jnp.asarray(sources), jnp.asarray(leaks)
-    calls = {
-        name: functools.partial(jax.jit(jax.vmap(functools.partial(judged, solve))), *batch)
-        for name, solve in solvers.items()
-    }
+    calls = {}
+    for name, solve in solvers.items():
+        lowered = jax.jit(jax.vmap(functools.partial(judged, solve))).lower(*batch)
+        calls[name] = functools.partial(lowered.compile(), *batch)
     rows = [
         [name, int(solved.sum()), int(np.median(steps)), int(steps.max()), seconds]
-        for name, ((solved, steps), seconds) in race(calls).items()
+        for name, ((solved, steps), seconds) in race(calls, compiled=False).items()
     ]
     header = ["method", "solved", "median steps", "most", "seconds"]
     print_table(f"{size} maps of mixed difficulty under one vmap", header, rows)
@@ -115,6 +119,7 @@ def batch_of_maps(size: int = 256, unknowns: int = 256) -> None:
 def main() -> None:
     problems = available({name: objectives.CONVEX[name] for name in _MAX_STEPS})
     rows = [[k, *against_a_loop(p.on_device(), _MAX_STEPS[k])] for k, p in problems]
-    header = ["problem", "median steps", "most", "loop", "sweep", "gain"]
+    header = ["problem", "median steps", "most", "loop", "sweep", "sweep under jit"]
+    header += ["gain", "gain under jit"]
     print_table("Seconds for 64 settings, each run to its tolerance", header, rows)
     batch_of_maps()

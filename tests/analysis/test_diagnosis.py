@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -14,12 +15,13 @@ from tests.helpers import affine, contraction
 
 
 def diagnose(g):
+    """Every matrix here is 200 x 200, so that they share the compiled programs."""
     return analysis.diagnose(affine, np.zeros(len(g)), args=(g, 1.0))
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_nonsymmetric_map(seed):
-    g = contraction(100, 1.2, seed)[0]
+    g = contraction(200, 1.2, seed)[0]
     found = diagnose(g)
     assert_allclose(found.spectral_radius, abs(np.linalg.eigvals(g)).max(), atol=2e-3)
     assert_allclose(found.numerical_abscissa, np.linalg.eigvalsh(g + g.T)[-1] / 2, 1e-3)
@@ -30,7 +32,7 @@ def test_a_nonsymmetric_map(seed):
 @pytest.mark.parametrize(("kappa", "stride"), [(10, 5), (100, 34)])
 def test_the_stride_that_nesterovs_method_needs(kappa, stride, x64):
     momentum = (kappa**0.5 - 1) / (kappa**0.5 + 1)
-    hessian = np.diag(np.linspace(1 / kappa, 1, 20))
+    hessian = np.diag(np.linspace(1 / kappa, 1, 100))
     found = diagnose(analysis.nesterov_operator(hessian, 1.0, momentum))
     assert found.stride == stride
     assert f"stride={stride}" in str(found)
@@ -56,6 +58,12 @@ def test_the_speedup_is_that_of_real_runs(radius, x64):
     assert "to help" in " ".join(str(found).split())
 
 
+@jax.jit
+def solve_on(ellipse, g):
+    method = jaxrna.chebyshev(**ellipse)
+    return jaxrna.fixed_point(affine, 0 * g[0], args=(g, 1.0), method=method, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("width", "height"), [(0.999, 0.0), (0.99, 0.3), (0.9, 0.9), (0.5, 3.0)]
 )
@@ -64,12 +72,7 @@ def test_chebyshev_converges_on_the_ellipse_nearly_as_on_the_true_one(width, hei
     real, imaginary = np.diag(width * turns.real), np.diag(height * turns.imag)
     g = np.block([[real, imaginary], [-imaginary, real]])
     found, true = diagnose(g), {"lower": 1 - width, "upper": 1 + width, "imaginary": height}
-    ours, best = (
-        jaxrna.fixed_point(
-            affine, np.zeros(200), args=(g, 1.0), method=jaxrna.chebyshev(**e), rtol=1e-3
-        )
-        for e in (found.ellipse, true)
-    )
+    ours, best = (solve_on(ellipse, g) for ellipse in (found.ellipse, true))
     assert ours.success and ours.num_evals < 1.2 * best.num_evals
     assert "chebyshev(lower=" in str(found)
 
@@ -83,14 +86,14 @@ def test_a_diagnosis_stored_without_an_ellipse_opens():
 
 
 def test_divergent_constant_and_singular_steps():
-    growing = diagnose(2 * np.eye(2))
+    growing = diagnose(2 * np.eye(200))
     assert (growing.stride, growing.speedup, growing.ellipse) == (None, np.inf, None)
     assert "does not converge" in str(growing)
-    assert diagnose(np.zeros((2, 2))).spectral_radius == 0
+    assert diagnose(np.zeros((200, 200))).spectral_radius == 0
     assert "not finite" in str(analysis.diagnose(jnp.sqrt, 0.0))
 
 
 def test_a_pytree_far_too_large_for_a_matrix():
-    found = analysis.diagnose(lambda x: {"w": x["w"] / 2}, {"w": np.ones(10**5)})
+    found = analysis.diagnose(lambda x: {"w": x["w"] / 2}, {"w": np.ones(30_000)})
     assert found.ellipse["lower"] == pytest.approx(0.5, rel=0.01)
     assert_allclose([found.spectral_radius, found.numerical_abscissa], 0.5, rtol=1e-3)

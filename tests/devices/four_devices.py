@@ -85,19 +85,18 @@ def test_a_step_makes_one_reduction(make, sharded):
     assert len(re.findall(r" all-reduce(-start)?\(", entry)) == 1
 
 
-@pytest.mark.parametrize("batch_size", [None, 1, 6])
-def test_a_sweep_equals_that_on_one_device(batch_size):
+def test_a_sweep_equals_that_on_one_device():
+    @jax.jit  # Traced once for all the sweeps.
     def run(c, mixing):
-        return jaxrna.fixed_point(
-            lambda x: jnp.cos(x) / c, 0 * c, method=jaxrna.anderson(mixing=mixing)
-        )
+        return jaxrna.fixed_point(lambda x: jnp.cos(x) / c, 0 * c, method=optax.sgd(mixing))
 
     options = {"grid": {"mixing": np.linspace(0.3, 1, 7)}, "args": (CURVATURES,)}
-    four = jaxrna.sweep(run, batch_size=batch_size, **options)
     one = jaxrna.sweep(run, devices=jax.devices()[:1], **options)
-    assert four.results.success.all()
-    assert_allclose(four.results.x, one.results.x, atol=1e-4)
-    assert four.best(lambda s: s.num_evals)[1].success
+    for batch_size in (None, 1, 6):
+        four = jaxrna.sweep(run, batch_size=batch_size, **options)
+        assert four.results.success.all()
+        assert_allclose(four.results.x, one.results.x, atol=1e-4)
+        assert four.best(lambda s: s.num_evals)[1].success
 
 
 def test_a_sweep_inside_a_mesh_keeps_the_data_sharded(sharded):

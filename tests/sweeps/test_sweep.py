@@ -175,7 +175,8 @@ class Model:
     target = 1.0
 
     def fit(self, rate):
-        return jaxrna.fixed_point(lambda x: x + rate * (self.target - x), 0.0).x
+        method = optax.sgd(rate)
+        return jaxrna.fixed_point(lambda x: self.target + 0 * x, 0.0, method=method).x
 
 
 def test_it_runs_the_function_as_it_is_now():
@@ -230,6 +231,17 @@ def test_derivatives_of_a_sweep_of_solves():
                 lambda x: rate * x + shift, 0.0, method=optax.sgd(1.0)
             ).x
 
-        return jaxrna.sweep(solve, {"rate": [0.5, 0.75]}, batch_size=1).results.sum()
+        return jaxrna.sweep(solve, {"rate": [0.5, 0.75]}).results.sum()
 
-    assert_allclose([jax.grad(total)(1.0), jax.grad(jax.jit(total))(1.0)], 6, rtol=1e-3)
+    assert_allclose(jax.jit(jax.grad(total))(1.0), 6, rtol=1e-3)
+
+
+def test_custom_derivatives_survive_in_every_batch():
+    rounded = jax.custom_jvp(lambda x: jnp.round(x))
+    rounded.defjvps(lambda tangent, *_: tangent)
+
+    def total(shift):
+        grid = {"k": [2.0, 4.0]}
+        return jaxrna.sweep(lambda k: rounded(k * shift), grid, batch_size=1).results.sum()
+
+    assert jax.grad(total)(1.0) == jax.grad(jax.jit(total))(1.0) == 6

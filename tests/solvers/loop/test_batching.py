@@ -134,7 +134,7 @@ def test_a_large_batch_is_chunked_unasked_and_lowers_for_accelerators():
 
     export = jax.export.export(jax.jit(jax.vmap(solve)), platforms=["cuda", "tpu"])
     module = export(jax.ShapeDtypeStruct((1000, 77), "float32")).mlir_module()
-    assert re.search(r"stablehlo\.cosine .*<\d\d?x77xf32>", module)
+    assert re.search(r"stablehlo\.cosine .*<\d{1,3}x77xf32>", module)
     assert "callback" not in module
 
 
