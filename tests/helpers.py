@@ -23,10 +23,13 @@ def train(optimizer, loss, params, steps, *, with_value=True, spoil=None):
         params = optax.apply_updates(params, updates)
         return (params, state), params
 
-    (params, state), path = jax.lax.scan(
-        step, (params, optimizer.init(params)), jnp.arange(steps)
-    )
-    return params, state, path
+    @jax.jit
+    def run(params):
+        start = params, optimizer.init(params)
+        (params, state), path = jax.lax.scan(step, start, jnp.arange(steps))
+        return params, state, path
+
+    return run(params)
 
 
 def transformations():

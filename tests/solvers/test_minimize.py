@@ -16,16 +16,16 @@ from tests.helpers import Counted
 PROBLEMS = {**objectives.CONVEX, **objectives.NONCONVEX}
 # Evaluations by optax.lbfgs 0.2.9, and how many times fewer we need at the least.
 BUDGETS = {
-    "madelon": (1769, 9),
+    "madelon": (1769, 23),
     "madelon-std": (147, 1),
-    "sonar-1e4": (276, 2.2),
-    "sonar-1e6": (1734, 2.2),
-    "cancer": (1259, 9),
-    "digits": (297, 1),
-    "quadratic": (825, 0.9),
+    "sonar-1e4": (276, 2.6),
+    "sonar-1e6": (1734, 7.5),
+    "cancer": (1259, 10),
+    "digits": (297, 1.6),
+    "quadratic": (825, 2.1),
     "rosenbrock-2": (46, 1 / 1.5),
-    "rosenbrock-20": (155, 1 / 1.5),
-    "mlp": (871, 1 / 1.5),
+    "rosenbrock-20": (155, 0.85),
+    "mlp": (871, 1),
 }
 
 

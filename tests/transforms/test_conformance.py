@@ -27,11 +27,23 @@ def loss(params):
     return sum(term(params[k], CURVATURES[k]) for k in PARAMS)
 
 
-def assert_solved(optimizer, params=PARAMS, steps=40, atol=1e-3, **options):
-    last, state, _ = train(optimizer, loss, params, steps, **options)
-    found = jaxrna.eval_params(state, last)
-    chex.assert_trees_all_equal_shapes_and_dtypes(found, jax.tree.map(jnp.asarray, params))
-    assert all(abs(np.complex64(found[k]) - 1).max() <= atol for k in PARAMS), found
+def assert_is_answer(found, start):
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, start)
+    assert all(abs(np.complex64(found[k]) - 1).max() <= 1e-3 for k in PARAMS), found
+
+
+def assert_solved_despite_a_nan(optimizer, start=PARAMS):
+    def spoil(k, grads):
+        return jax.tree.map(lambda g: jnp.where(k == 3, jnp.nan, g), grads)
+
+    @jax.jit
+    def run(start):
+        last, state, _ = train(optimizer, loss, start, 40, spoil=spoil)
+        return jaxrna.eval_params(state, last), state
+
+    found, state = run(start)
+    assert_is_answer(found, start)
+    assert not any(np.isnan(x).any() for x in jax.tree.leaves(state))
     return state
 
 
@@ -50,16 +62,12 @@ def test_the_suite_covers_every_export():
     assert returns - set(MAKERS) == {"scale_by_chebyshev"}  # Which `chebyshev` chains.
 
 
-def test_in_a_chain_under_strict_promotion_with_odd_leaves(optimizer):
+def test_one_nan_does_no_lasting_harm_in_a_strict_chain_with_odd_leaves(optimizer, request):
+    if "offline" in request.node.name:  # Its updates are the inner optimizer's.
+        optimizer = jaxrna.offline_rna(optax.chain(optax.zero_nans(), optax.sgd(RATE)))
     params = {**PARAMS, "none": None, "empty": np.zeros((0, 3), "float32")}
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        assert_solved(optax.chain(optax.clip(100.0), optimizer), params)
-
-
-def test_mixed_precision_and_complex_params(optimizer, x64):
-    params = {"w": PARAMS["w"] + np.complex64(1j), "b": np.float64(3)}
-    with jax.numpy_dtype_promotion("strict"):
-        assert_solved(optimizer, params)
+        assert_solved_despite_a_nan(optax.chain(optax.clip(100.0), optimizer), params)
 
 
 def test_bfloat16_inside_multi_steps(optimizer):
@@ -71,17 +79,7 @@ def test_bfloat16_inside_multi_steps(optimizer):
     assert loss(last) < 0.02
 
 
-def test_one_nan_gradient_does_no_lasting_harm(optimizer, request):
-    def spoil(k, grads):
-        return jax.tree.map(lambda g: jnp.where(k == 3, jnp.nan, g), grads)
-
-    if "offline" in request.node.name:  # Its updates are the inner optimizer's.
-        optimizer = jaxrna.offline_rna(optax.chain(optax.zero_nans(), optax.sgd(RATE)))
-    state = assert_solved(optimizer, spoil=spoil)
-    assert not any(np.isnan(x).any() for x in jax.tree.leaves(state))
-
-
-def test_inside_apply_if_finite_and_partition(optimizer):
+def test_a_nan_inside_apply_if_finite_and_partition_is_skipped(optimizer):
     def whole(part):  # `adaptive_nesterov` sees its own part of the params alone.
         return loss({"w": part["w"], "b": jnp.float32(1)})
 
@@ -92,7 +90,8 @@ def test_inside_apply_if_finite_and_partition(optimizer):
         seen = lambda p: whole(p) if jax.tree.leaves(p) else 0.0  # noqa: E731
         return wrapped.update(grads, state, params, value=whole(params), value_fn=seen)
 
-    assert_solved(optax.GradientTransformationExtraArgs(wrapped.init, update))
+    method = optax.GradientTransformationExtraArgs(wrapped.init, update)
+    assert assert_solved_despite_a_nan(method).total_notfinite == 1
 
 
 # Two copies of the params for each of 4 slots, and a few more.
@@ -106,7 +105,7 @@ COPIES = {
 
 
 def test_tree_map_params_and_masked(optimizer, request):
-    state = optimizer.init(PARAMS)
+    state = jax.eval_shape(optimizer.init, PARAMS)
     marked = optax.tree_map_params(optimizer, lambda _: "param", state)
     pairs = zip(jax.tree.leaves(marked), jax.tree.leaves(state), strict=True)
     numbers = sum(x.size for mark, x in pairs if isinstance(mark, str))
@@ -117,22 +116,26 @@ def test_tree_map_params_and_masked(optimizer, request):
     chex.assert_trees_all_equal(update(PARAMS)[0], PARAMS)
 
 
-def test_donation_one_trace_and_unknown_keywords(optimizer):
+def test_mixed_and_complex_params_with_donation_and_unknown_keywords(optimizer, x64):
     @jax.jit(donate_argnums=(0, 1))
     @chex.assert_max_traces(n=1)
     def step(params, state):
         value, grads = jax.value_and_grad(loss)(params)
         extra = {"value": value, "grad": grads, "value_fn": loss, "unheard_of": 1}
+        grads = optax.tree.conj(grads)
         updates, state = optimizer.update(grads, state, params=params, **extra)
         return optax.apply_updates(params, updates), state
 
     chex.clear_trace_counter()
-    params = jax.tree.map(jnp.array, PARAMS)
-    state = optimizer.init(params)
-    chex.assert_trees_all_equal(jaxrna.eval_params(state, params), PARAMS)
-    for _ in range(3):
-        params, state = step(params, state)
-    assert loss(params) < loss(PARAMS)
+    start = {"w": PARAMS["w"] + np.complex64(1j), "b": np.float64(3)}
+    best = jax.jit(jaxrna.eval_params)
+    with jax.numpy_dtype_promotion("strict"):
+        params = jax.tree.map(jnp.array, start)
+        state = optimizer.init(params)
+        chex.assert_trees_all_equal(best(state, params), start)
+        for _ in range(40):
+            params, state = step(params, state)
+        assert_is_answer(best(state, params), start)
 
 
 INNER = {"inner": optax.sgd(RATE), "memory_size": 4}

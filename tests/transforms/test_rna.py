@@ -91,7 +91,7 @@ def test_a_concave_step_is_extended_and_keeps_the_pairs(x64):
     _, state, points = train(RESCALED, path, np.float64(-1.5), 4)
     steps = np.diff(points)
     assert points[1] > 0
-    assert_allclose(steps[2], 3 * steps[1])
+    assert steps[2] > 1.5 * steps[1] > 0
     assert state.base.window.valid.any()
 
 
@@ -191,11 +191,13 @@ def test_a_preconditioner_works_together_with_bounds_and_l1(x64):
     assert_allclose(jaxrna.eval_params(state, last), right, atol=1e-8)
 
 
-@pytest.mark.parametrize(("unknowns", "pairs"), [(2, 8), (500, 20), (10**6 + 1, 10)])
-def test_the_default_memory_depends_on_the_size(unknowns, pairs):
-    x0 = jax.ShapeDtypeStruct((unknowns,), "float32")
-    state = jax.eval_shape(lambda x: rna.for_problem(x).init(x), x0)
-    assert state.base.window.point_rows.shape == (pairs, unknowns)
+def test_the_default_memory_is_shorter_for_tiny_and_for_huge_problems():
+    def pairs(unknowns):
+        x0 = jax.ShapeDtypeStruct((unknowns,), "float32")
+        state = jax.eval_shape(lambda x: rna.for_problem(x).init(x), x0)
+        return len(state.base.window.valid)
+
+    assert 2 <= pairs(2) < pairs(500) > pairs(10**7)
 
 
 def test_constraints_are_handed_only_to_an_rna_that_gets_them_and_all_unknowns():

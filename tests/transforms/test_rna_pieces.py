@@ -107,6 +107,16 @@ def test_a_cut_that_no_fit_supports_is_moderate():
         assert 0.01 < line.shrink() < 0.7
 
 
+def test_values_that_are_mostly_rounding_give_way_to_the_slopes():
+    line = Line.from_slopes(*jnp.array([-1e-3, 1e-3]))
+
+    def rise(end):
+        return line.with_values(*jnp.array([1e4, end]), 1e-7, jnp.ones(())).rise
+
+    assert rise(1e4 + 1e-3) == line.rise < 0
+    assert rise(1e4 + 1) == 1
+
+
 def test_the_correction_is_the_curvature_at_the_end_of_a_cubic():
     cubic = line_of([0, -4, 1, 1])  # φ'' goes from 2 to 8.
     assert_allclose(cubic.correction(), 8 / 5, rtol=1e-6)

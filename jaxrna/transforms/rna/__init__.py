@@ -19,9 +19,9 @@ from jaxrna.transforms.rna import scaling, stepping
 from jaxrna.transforms.rna.metric import Metric
 from jaxrna.transforms.rna.states import RescaledRNAState, RNAState
 
-_REGULARIZATION = 1e-6  # In float32, nearly parallel pairs need this much.
-# A trial may be as high as any of this many accepted values, since on a badly conditioned
-# quadratic a good step often rises. These two also fix the shape of stored states.
+_REGULARIZATION = 1e-6  # The documented default, for pairs that are nearly parallel.
+# A trial may be as high as any of this many accepted values, since in a badly scaled
+# least-squares fit a good step often rises. These two also fix the shape of stored states.
 _RECENT_VALUES = 20
 _RECENT_VALUES_RESCALED = 5
 # Pairs beyond twice the unknowns add nothing. With more than 20 the small solves cost more

@@ -16,8 +16,8 @@ from jaxrna._internal import tree
 from jaxrna._internal.tree import matmul
 from jaxrna.transforms import secants
 
-# On a logistic loss the curvature drifts, so λ grows by this times a pair's squared
-# asymmetry.
+# Where the curvature changes fast, as on a sum of cosines, old pairs mislead. So λ grows by
+# this times a pair's squared asymmetry.
 _RIDGE_PER_ASYMMETRY = 0.02
 # Beyond this no quadratic fits the window, as along Rosenbrock's curved valley.
 _MAX_ASYMMETRY = 0.3

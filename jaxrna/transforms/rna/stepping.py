@@ -76,7 +76,8 @@ def update(
 
     norm, length = metric.norms(window, residual, trial)
     step_size = _step_size(old, model, outcome, norm)
-    # With as many pairs as unknowns, no direction is left that could bear a longer step.
+    # With as many pairs as unknowns, as in a small polynomial fit, no direction is left
+    # that could bear a longer step.
     has_room = model.valid.sum() < tree.dimension(params)
     step = directions.choose(
         model,

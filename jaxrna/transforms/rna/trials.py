@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-# A rejected step is cut to a share between these two. Past a cliff, such as exp(50 x), the
-# fit would cut it to nothing. Up a steep wall, it would cut almost nothing off.
+# A rejected step is cut to a share between these two. Past a jump in the value, the fit
+# would cut it to nothing. Up a wall as steep as t²⁰⁰, it would cut almost nothing off.
 _MIN_SHRINK = 0.1
 _MAX_SHRINK = 0.5
-# The least cut does not hold where the line is a parabola to within this share. Least
-# squares with badly scaled columns needs the exact cut, which may be far deeper.
+# A line that is a parabola to within this share is cut to its minimum, however near. So
+# a first step of length 1 costs one trial, even if the unknowns are of size 1e-12.
 _PARABOLA_TOLERANCE = 0.01
-# The cubic through a step down a cliff says little of the curvature at its foot.
+# The cubic through a step across a kink, as of log cosh x, says little of the curvature at
+# its end.
 _MAX_CORRECTION = 10.0
 # Near the minimum of 1e4 + f(x), values differ from what the slopes predict only by
 # rounding. Up to this many rounding errors, the slopes are believed.
