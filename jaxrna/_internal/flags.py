@@ -1,6 +1,6 @@
 """The flags of JAX that we change for our own work, and restore for a user's code."""
 
-import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,24 +15,20 @@ Flags = tuple[tuple[Any, bool], ...]
 ALLOW_NON_FINITE: Flags = (jax.debug_nans, False), (jax.debug_infs, False)
 
 
-def current() -> Flags:
-    """The flags as they are now."""
-    config: Any = jax.config
-    return (
-        (jax.enable_x64, config.jax_enable_x64),
-        (jax.disable_jit, config.jax_disable_jit),
-        (jax.debug_nans, config.jax_debug_nans),
-        (jax.debug_infs, config.jax_debug_infs),
-    )
+def undoing(flags: Flags) -> Flags:
+    """The flags that lead back from these to the present ones."""
+    return tuple((flag, flag.value) for flag, value in flags if flag.value != value)
 
 
 def under(flags: Flags, function: Callable[..., T]) -> Callable[..., T]:
     """The function, made to run with these flags."""
+    for flag, value in flags:
+        function = functools.partial(_with_flag, flag, value, function)
+    return function
 
-    def call(*args: Any, **kwargs: Any) -> T:
-        with contextlib.ExitStack() as stack:
-            for flag, value in set(flags).difference(current()):
-                stack.enter_context(flag(value))
-            return function(*args, **kwargs)
 
-    return call
+def _with_flag(
+    flag: Any, value: bool, function: Callable[..., T], /, *args: Any, **kwargs: Any
+) -> T:
+    with flag(value):
+        return function(*args, **kwargs)

@@ -64,12 +64,12 @@ def solve(
     if not checks.is_concrete(lax.add(0, 0), build, data, limits):
         raise TypeError(untraced.UNDER_A_TRANSFORMATION)
     user = Untraced(function, *data, may_pad)
-    ours = *flags.ALLOW_NON_FINITE, *([(jax.enable_x64, True)] if user.needs_x64 else [])
     record, callback = (
-        f and flags.under(flags.current(), f) for f in (options.record, options.callback)
+        f and flags.under(flags.undoing(user.loop_flags), f)
+        for f in (options.record, options.callback)
     )
     options = options._replace(record=record, callback=callback)
-    return flags.under(ours, _solve)(build, user, limits, options)
+    return flags.under(user.loop_flags, _solve)(build, user, limits, options)
 
 
 def _solve(build: Builder, user: Untraced, limits: Limits, options: Options) -> Solution:
@@ -122,7 +122,8 @@ class _PlainSteps:
         self, build: Builder, user: Untraced, limits: Limits, options: Options
     ) -> None:
         problem = jax.device_put(_Problem(user.data, user.padding.counts))
-        self._solver, self._options = _solver(build, user, problem), options
+        function = flags.under(((jax.disable_jit, False),), user)
+        self._solver, self._options = _solver(build, function, problem), options
         with jax.disable_jit():
             known = _solver(build, lambda _: user.first, problem)
             self.first = self._as_pass(*driver.start(known, limits, options))

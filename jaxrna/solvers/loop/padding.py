@@ -5,6 +5,7 @@ zero, so they never move, and add nothing to any inner product.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -44,20 +45,21 @@ class Padding:
         is_joined = len(sizes) > tree.MANY_LEAVES
         may_pad &= sum(sizes) in _PADDED_SIZES and not is_joined
         self.counts = np.array(sizes, "int32") if may_pad else None
-        self._dtypes = dtypes
+        self._dtypes, self._lengths = dtypes, list(map(padded_length, sizes))
 
     def pad(self, values: PyTree, fill: float = 0) -> PyTree:
         """A copy for the loop, of a tree whose leaves broadcast to those of the start."""
+        return self.pad_leaves(self._structure.flatten_up_to(values), fill)
 
-        def pad(value: np.ndarray, like: np.ndarray, dtype: np.dtype) -> np.ndarray:
-            if self.counts is None:
-                return np.array(value, dtype)
-            vector = np.full(padded_length(like.size), fill, dtype)
+    def pad_leaves(self, values: list[Any], fill: float = 0) -> PyTree:
+        """The same, from a list with one value for each leaf."""
+        if self.counts is None:
+            return self._structure.unflatten(map(np.array, values, self._dtypes))
+        vectors = list(map(np.empty, self._lengths, self._dtypes))
+        for vector, value, like in zip(vectors, values, self._leaves, strict=True):
             vector[: like.size].reshape(like.shape)[...] = value
-            return vector
-
-        parts = self._structure.flatten_up_to(values)
-        return self._structure.unflatten(map(pad, parts, self._leaves, self._dtypes))
+            vector[like.size :] = fill
+        return self._structure.unflatten(vectors)
 
     def pad_constraints(self, constraints: Constraints) -> Constraints:
         """Likewise for bounds and a penalty, which leave the padding free."""
@@ -73,4 +75,6 @@ class Padding:
             entries = np.asarray(leaf).ravel()[: like.size]
             return entries.reshape(like.shape).astype(like.dtype)
 
-        return self._structure.unflatten(map(unpad, jax.tree.leaves(x), self._leaves))
+        return self._structure.unflatten(
+            map(unpad, self._structure.flatten_up_to(x), self._leaves)
+        )

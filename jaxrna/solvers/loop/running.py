@@ -67,7 +67,7 @@ def solve(
     callback, options = options.callback, options._replace(callback=None)
     parts = {"build": build, "function": function, "options": options}
     if callback is not None:
-        callback = flags.under(flags.current(), callback)
+        callback = flags.under(flags.undoing(flags.ALLOW_NON_FINITE), callback)
         return flags.under(flags.ALLOW_NON_FINITE, _watched)(data, limits, callback, parts)
     ours = flags.ALLOW_NON_FINITE if options.trace_length else ()
     return flags.under(ours, _iterate)(data, limits, **parts)

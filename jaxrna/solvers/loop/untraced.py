@@ -79,6 +79,7 @@ class Untraced:
     Attributes:
         data: The start and the constraints, for the loop.
         first: The output at the start, for the loop.
+        loop_flags: The flags under which the loop is to run. Each call undoes them.
     """
 
     def __init__(
@@ -88,24 +89,25 @@ class Untraced:
         constraints: Constraints | None,
         may_pad: bool,
     ) -> None:
-        self._function = flags.under(flags.current(), function.call)
+        self._function = function.call
         self._roles, self._form = jax.tree.flatten(function.form)
         self._box = None if constraints is None else copied(constraints.box)
         self._x0 = self._clipped(copied(x0))
+        self._leaves, self._structure = jax.tree.flatten(self._x0)
         self._auxes: dict[int, Any] = {}
         self._num_calls = 0
 
         parts = self._call(copied(self._x0))
         name = next(role for role in self._roles if role not in (VALUE, AUX))
-        images = jax.tree.structure(x0).flatten_up_to(self._fitted(name, parts[name]))
-        dtypes = list(map(_working_dtype, jax.tree.leaves(self._x0), images))
+        images = self._fitted(name, parts[name])
+        dtypes = list(map(_working_dtype, self._leaves, images))
         real = np.finfo(np.result_type(np.float32, *dtypes)).dtype
         value = np.asarray(parts.get(VALUE))
         is_coarser = (
             jnp.issubdtype(value.dtype, jnp.floating) and value.itemsize < real.itemsize
         )
         self._value_dtype = value.dtype if is_coarser else real
-        self.needs_x64 = real.itemsize > 4
+        needs_x64 = real.itemsize > 4
 
         self.padding = padding = Padding(self._x0, dtypes, may_pad)
         self.data = (
@@ -113,6 +115,9 @@ class Untraced:
             constraints and padding.pad_constraints(constraints),
         )
         self.first = self._for_the_loop(parts)
+
+        self.loop_flags = flags.ALLOW_NON_FINITE + ((jax.enable_x64, True),) * needs_x64
+        self._function = flags.under(flags.undoing(self.loop_flags), function.call)
 
     def __call__(self, x: PyTree) -> PyTree:
         return self._for_the_loop(self._call(self.point(x)))
@@ -154,7 +159,7 @@ class Untraced:
                 return self._value(part)
             if role == AUX:
                 return self._numbered(part)
-            return self.padding.pad(self._fitted(role, part))
+            return self.padding.pad_leaves(self._fitted(role, part))
 
         return self._form.unflatten(map(convert, parts, parts.values()))
 
@@ -162,8 +167,10 @@ class Untraced:
         array = np.asarray(None if isinstance(value, tuple) else value)
         if array.size != 1 or array.dtype.kind in "cOSU":
             checks.real_scalar(value)  # It raises.
-        with np.errstate(over="ignore"):
-            return array.astype(self._value_dtype).reshape(())
+        if array.dtype != self._value_dtype:
+            with np.errstate(over="ignore"):
+                array = array.astype(self._value_dtype)
+        return array.reshape(()).copy()
 
     def _numbered(self, aux: Any) -> np.ndarray:
         self._auxes[self._num_calls] = aux = copied(aux)  # It may reuse its buffers.
@@ -171,22 +178,25 @@ class Untraced:
             _require_numbers(leaf)
         return np.array(self._num_calls, "int32")
 
-    def _fitted(self, name: str, image: PyTree) -> PyTree:
-        """An array for each leaf of the start. As in SciPy, a list will do for one."""
-
-        def fit(like: np.ndarray, part: Any) -> Any:
-            part = part if isinstance(part, jax.Array) else np.asarray(part)
-            _require_numbers(part)
-            part = part.reshape(like.shape) if part.size == like.size == 1 else part
-            if part.shape != like.shape or part.dtype.kind == "c" != like.dtype.kind:
-                raise ValueError
-            return part
-
+    def _fitted(self, name: str, image: PyTree) -> list[Any]:
+        """An array for each leaf of the start."""
         try:
-            return jax.tree.map(fit, self._x0, image)
+            return list(map(_fit, self._leaves, self._structure.flatten_up_to(image)))
         except ValueError:
             checks.cast_like(name, image, "x0", self._x0)  # It says what is wrong.
             raise
+
+
+def _fit(like: np.ndarray, part: Any) -> Any:
+    """As in SciPy, a list will do for an array, and a number for an array of one."""
+    if type(part) is np.ndarray and part.shape == like.shape and part.dtype == like.dtype:
+        return part
+    part = part if isinstance(part, jax.Array) else np.asarray(part)
+    _require_numbers(part)
+    part = part.reshape(like.shape) if part.size == like.size == 1 else part
+    if part.shape != like.shape or (part.dtype.kind == "c" and like.dtype.kind != "c"):
+        raise ValueError
+    return part
 
 
 def _require_numbers(leaf: Any) -> None:
