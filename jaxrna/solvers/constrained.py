@@ -13,9 +13,7 @@ from jaxrna._internal import tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.descent import Objective
-from jaxrna.solvers.loop import implicit
 from jaxrna.solvers.loop.solver import Measurement, Residual, Solver, Step, method_step
-from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Solution
 from jaxrna.transforms import layouts, rna
 from jaxrna.transforms.constraints import Box, Constraints
@@ -102,12 +100,15 @@ def solver(
 
 
 def differentiable_minimum(
-    solution: Solution, evaluate: Evaluate, constraints: Constraints, limits: Limits
+    solution: Solution,
+    evaluate: Evaluate,
+    constraints: Constraints,
+    differentiable: Callable[[Solution, Evaluate], Solution],
 ) -> Solution:
     """Gives the solution its derivatives, with the active set held fixed."""
     reduced = jax.tree_util.Partial(_on_active_set, evaluate, constraints, solution.x)
     found = dataclasses.replace(solution, aux=(solution.x, solution.aux))
-    found = implicit.differentiable(found, reduced, implicit.HESSIAN_INVERSE, limits)
+    found = differentiable(found, reduced)
     return dataclasses.replace(found, x=found.aux[0], aux=found.aux[1])
 
 

@@ -16,6 +16,7 @@ from jaxrna._internal import checks, tree
 from jaxrna._internal.packing import unpacked
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers import constrained
+from jaxrna.solvers.linear import inverses
 from jaxrna.solvers.loop import (
     host,
     implicit,
@@ -55,6 +56,7 @@ def fixed_point(
     progress: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
     jit: bool = True,
+    adjoint_steps: ArrayLike | None = None,
 ) -> Solution:
     """Solves `x = fun(x)`, for the fixed point that plain iteration would reach.
 
@@ -85,6 +87,9 @@ def fixed_point(
             true result or `StopIteration` ends the run as `STOPPED`.
         jit: If False, `fun` may be any Python code. It gets NumPy arrays of its own, which
             it may overwrite.
+        adjoint_steps: If given, the linear solve in a derivative takes at most this many
+            steps, and what it has by then is used. 0 differentiates one step of the map at
+            the answer. By default the derivative is accurate, or NaN.
 
     Examples:
         Kepler's equation, and the derivative of its solution by the eccentricity:
@@ -95,6 +100,7 @@ def fixed_point(
         1.499 1.035
     """
     args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
+    adjoint_steps = stopping.adjoint_steps(adjoint_steps)
     options = reporting.options(trace, progress, max_steps, callback)
     with contextlib.nullcontext() if jit else host.precision_of(x0):
         unknowns = Unknowns(x0, frozen)
@@ -120,8 +126,9 @@ def fixed_point(
     with unknowns.explaining_errors(_IF_UNTRACEABLE):
         program, x = running.traced(call, x, args, settings=(box, limits), method=method)
     solution = running.solve(build, program, (x, box), limits, options)
-    evaluate, inverse = Partial(_evaluate, program, box), Partial(implicit.general_inverse)
-    return unknowns.complete(implicit.differentiable(solution, evaluate, inverse, limits))
+    evaluate, inverse = Partial(_evaluate, program, box), Partial(inverses.of_map)
+    solution = implicit.differentiable(solution, evaluate, inverse, limits, adjoint_steps)
+    return unknowns.complete(solution)
 
 
 def _image(function: _Map, box: Constraints | None, x: PyTree) -> tuple[PyTree, Any]:

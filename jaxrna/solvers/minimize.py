@@ -14,6 +14,7 @@ from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers import constrained, descent, gradients, line_search
 from jaxrna.solvers.gradients import Jac, ValueAndGradient
+from jaxrna.solvers.linear import inverses
 from jaxrna.solvers.loop import host, implicit, reporting, running, stopping, untraced
 from jaxrna.solvers.loop.solver import Measurement, Solver
 from jaxrna.solvers.loop.stopping import Limits
@@ -47,6 +48,7 @@ def minimize(
     progress: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
     jit: bool = True,
+    adjoint_steps: ArrayLike | None = None,
 ) -> Solution:
     r"""Finds a local minimum of a smooth function, with bounds and an ℓ1 penalty if given.
 
@@ -84,6 +86,9 @@ def minimize(
         callback: Called in Python with an `Iterate`, at the start and after each step. A
             true result or `StopIteration` ends the run as `STOPPED`.
         jit: If False, `fun` and `jac` may be any Python code, and get NumPy arrays.
+        adjoint_steps: If given, the linear solve in a derivative takes at most this many
+            steps, and what it has by then is used. By default the derivative is
+            accurate, or NaN.
 
     Examples:
         >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -94,6 +99,7 @@ def minimize(
         [0.5  0.25]
     """
     args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
+    adjoint_steps = stopping.adjoint_steps(adjoint_steps)
     options = reporting.options(trace, progress, max_steps, callback)
     mode = gradients.automatic_mode(jac)
     with contextlib.nullcontext() if jit else host.precision_of(x0):
@@ -121,7 +127,9 @@ def minimize(
     precondition = precondition and staging.hoisted(precondition, x)
     build = Partial(_solver, precondition=precondition, **choices)
     solution = running.solve(build, function, (x, penalty), limits, options)
-    return unknowns.complete(_differentiable(solution, function, penalty, limits))
+    return unknowns.complete(
+        _differentiable(solution, function, penalty, limits, adjoint_steps)
+    )
 
 
 def _differentiable(
@@ -129,11 +137,18 @@ def _differentiable(
     function: Callable[[PyTree], ValueAndGradient],
     penalty: Constraints | None,
     limits: Limits,
+    adjoint_steps: ArrayLike | None,
 ) -> Solution:
     evaluate = Partial(_evaluate, function)
+    differentiable = functools.partial(
+        implicit.differentiable,
+        inverse=Partial(inverses.of_hessian),
+        limits=limits,
+        adjoint_steps=adjoint_steps,
+    )
     if penalty is None:
-        return implicit.differentiable(solution, evaluate, implicit.HESSIAN_INVERSE, limits)
-    return constrained.differentiable_minimum(solution, evaluate, penalty, limits)
+        return differentiable(solution, evaluate)
+    return constrained.differentiable_minimum(solution, evaluate, penalty, differentiable)
 
 
 def _on_unknowns(preconditioner: Operator | None, unknowns: Unknowns) -> Linear | None:

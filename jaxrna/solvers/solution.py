@@ -34,10 +34,12 @@ class Status(enum.IntEnum):
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, or go on from x. If the residual is not "
-    "falling (see trace=True), there may be no solution, or the steps are too long.",
+    "falling (see trace=True), there may be no solution, or the steps are too long. If "
+    "solve_linear's operator is not Hermitian, pass hermitian=False.",
     Status.STALLED: "Rounding may hide further progress: loosen rtol or atol, or use "
     "float64. Else check that a solution exists and, for solve_linear, that the "
-    "operator is positive definite and within the bounds.",
+    "operator is positive definite and within the bounds. If it is not Hermitian, pass "
+    "hermitian=False.",
     Status.NON_FINITE: "Check that the function is finite at the start, that traced bounds "
     "and weights are valid, and that the method's steps are not too long.",
 }

@@ -1,4 +1,4 @@
-"""`solve_linear`: the driver on Ax - b."""
+"""`solve_linear`: Ax = b, by the iteration that suits the operator."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,15 +12,15 @@ from jaxrna._internal import checks, operators, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.programs import Program
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.adaptive_chebyshev import adaptive_chebyshev
-from jaxrna.solvers.loop import implicit, reporting, stopping
+from jaxrna.solvers.linear import chebyshev, conjugate_gradients, inverses, richardson
+from jaxrna.solvers.linear.system import System, loop_limits
+from jaxrna.solvers.loop import driver, implicit, reporting, running, stopping
+from jaxrna.solvers.loop.solver import Measurement, Solver
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.old_loop import driver, running
-from jaxrna.solvers.old_loop.problem import Evaluation, Problem
-from jaxrna.solvers.old_loop.success import ResidualTest
 from jaxrna.solvers.solution import Iterate, Solution
+from jaxrna.spectral.preconditioner import MAX_DEGREE
 
-_MAX_CYCLE = 64  # The most steps between checks. A longer cycle saves little more.
+_Bounds = tuple[Any, Any] | None
 
 
 def solve_linear(
@@ -30,6 +30,8 @@ def solve_linear(
     x0: PyTree = None,
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
     preconditioner: Operator | None = None,
+    hermitian: bool = True,
+    stride: int | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,
     max_steps: int = 10_000,
@@ -37,30 +39,35 @@ def solve_linear(
     progress: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
 ) -> Solution:
-    """Solves a Hermitian positive definite system by Chebyshev's iteration.
+    """Solves `operator(x) = b`, by default for a Hermitian positive definite operator.
 
-    It stops when the norm of `operator(x) - b` is at most `atol + rtol * (the norm of b)`.
-    That is checked up to 64 steps apart, and the steps between take no inner product.
-    Choose it where inner products are costly, as across many devices. Conjugate gradients
-    needs fewer steps, and far fewer if the eigenvalues cluster.
-
-    An indefinite operator, or an upper bound that is too low, ends as `STALLED`.
+    The method is conjugate gradients. If the operator is as cheap as a stencil, a Chebyshev
+    polynomial preconditions it, which saves most of the inner products. A singular system
+    is solved if it is consistent. An indefinite operator ends as `STALLED`.
 
     Args:
         operator: A matrix, a `jax.experimental.sparse` matrix, or a linear function.
         b: The right-hand side: an array, or any pytree if `operator` is a function.
         x0: A warm start. Default zeros.
-        bounds: `(lower, upper)` on the eigenvalues of the preconditioned operator. By
-            default they are estimated, and corrected as the run goes. A lower bound of 0
-            is taken as unknown.
-        preconditioner: A positive definite approximation of the inverse, in any form that
-            `operator` may take. Its calls are not counted in `num_evals`.
-        rtol: Default 1e-8 in float64 and 1e-4 in float32.
-        atol: The absolute tolerance.
-        max_steps: The most steps to take. An estimate of the bounds counts as one.
-        trace: As for `minimize`. It makes each step a check.
+        bounds: `(lower, upper)` on the eigenvalues of the preconditioned operator. With
+            them and no `stride`, the method is Chebyshev's iteration, which takes no inner
+            product for up to 64 steps. A lower bound of 0 is taken as unknown. An upper
+            bound that is too low ends as `STALLED`.
+        preconditioner: An approximation of the inverse, in any form that `operator` may
+            take, and positive definite if `hermitian`. Its calls are not counted in
+            `num_evals`.
+        hermitian: If False, the eigenvalues of the preconditioned operator need only have
+            positive real parts. The method is then that of `fixed_point`.
+        stride: The degree of the polynomial, so that 1 is plain conjugate gradients; with
+            `hermitian=False`, the steps from one extrapolation to the next. By default it
+            is chosen by the operator's cost.
+        rtol: If given, it stops when the norm of `operator(x) - b` is at most
+            `atol + rtol * (the norm of b)`. By default it stops when the answer is right.
+        atol: A residual norm within this always passes.
+        max_steps: The most steps to take. Each is one product with the operator.
+        trace: As for `minimize`. It makes each step of Chebyshev's iteration a check.
         progress: Whether to show a progress bar.
-        callback: As for `minimize`. It makes each step a check too.
+        callback: As for `minimize`, and with the same effect as `trace`.
 
     Examples:
         >>> laplacian = lambda u: 2 * u - jnp.pad(u, 1)[2:] - jnp.pad(u, 1)[:-2]
@@ -68,6 +75,8 @@ def solve_linear(
         [2.5 4.  4.5 4.  2.5]
     """
     bounds = None if bounds is None else checks.bounds(bounds)
+    hermitian = checks.flag("hermitian", hermitian)
+    stride = None if stride is None else checks.count("stride", stride, 1, MAX_DEGREE)
     limits = stopping.limits(rtol, atol, max_steps)
     options = reporting.options(trace, progress, max_steps, callback)
     apply, b = _traced(operator, tree.as_inexact(b), (x0, bounds, preconditioner, limits))
@@ -79,9 +88,12 @@ def solve_linear(
         )
 
     each_step = bool(options.trace_length) or options.shows_iterates
-    build = Partial(_problem, max_cycle=1 if each_step else _MAX_CYCLE)
-    solution = running.solve(build, (apply, precondition), (b, x0, bounds), limits, options)
-    inverse = Partial(implicit.hermitian_inverse, Partial(_solve, precondition, bounds))
+    choices = {"hermitian": hermitian, "stride": stride}
+    build = Partial(_solver, each_step=each_step, **choices)
+    functions, data = (apply, precondition), (b, x0, bounds, limits)
+    solution = running.solve(build, functions, data, loop_limits(limits), options)
+    solver = Partial(_solve, bounds, **choices)
+    inverse = Partial(inverses.of_operator, hermitian, solver, precondition)
     return implicit.differentiable(solution, Partial(_evaluate, apply, b), inverse, limits)
 
 
@@ -94,40 +106,34 @@ def _traced(operator: Operator, b: PyTree, settings: PyTree) -> tuple[Program, P
     return _traced(operator, lifted, settings)
 
 
-def _evaluate(operator: Linear, b: PyTree, x: PyTree) -> Evaluation:
-    return Evaluation(optax.tree.sub(operators.as_square(operator)(x), b))
+def _evaluate(operator: Linear, b: PyTree, x: PyTree) -> Measurement:
+    return Measurement(optax.tree.sub(operators.as_square(operator)(x), b))
 
 
-def _problem(
+def _solver(
     functions: tuple[Linear, Linear | None],
-    data: tuple[PyTree, PyTree, tuple[Any, Any] | None],
-    limits: Limits,
+    data: tuple[PyTree, PyTree, _Bounds, Limits],
     *,
-    max_cycle: int = _MAX_CYCLE,
-) -> Problem:
-    (operator, precondition), (b, x0, bounds) = functions, data
-    size = tree.norm(b)
-    tolerance = stopping.tolerance(limits, size, b)
-    return Problem(
-        # For b = 0 the answer is known, and no other start could pass a tolerance of 0.
-        start=tree.zeros(b) if x0 is None else optax.tree.where(size == 0, b, x0),
-        method=adaptive_chebyshev(
-            operators.as_square(operator), precondition or (lambda v: v), bounds, max_cycle
-        ),
-        evaluate=lambda x: _evaluate(operator, b, x),
-        success=lambda _: ResidualTest(tolerance),
-        extra_args=lambda x, found, left: {"tolerance": tolerance, "steps_left": left},
-        steps_taken=lambda state: state.cycle_length,
-    )
+    hermitian: bool,
+    stride: int | None,
+    each_step: bool = False,
+) -> Solver:
+    (operator, precondition), (b, x0, bounds, limits) = functions, data
+    system = System.of(operator, b, limits, x0=x0, precondition=precondition)
+    if bounds is not None and stride is None:
+        return chebyshev.solver(system, bounds, each_step)
+    if hermitian:
+        return conjugate_gradients.solver(system, stride, bounds, each_step)
+    step_size = None if bounds is None else 2 / (bounds[0] + bounds[1])
+    return richardson.solver(system, stride, step_size, each_step)
 
 
 def _solve(
-    precondition: Linear | None,
-    bounds: tuple[Any, Any] | None,
-    operator: Linear,
+    bounds: _Bounds,
+    functions: tuple[Linear, Linear | None],
     b: PyTree,
     limits: Limits,
+    **choices: Any,
 ) -> Solution:
-    return driver.iterate(
-        _problem((operator, precondition), (b, None, bounds), limits), limits
-    )
+    solver = _solver(functions, (b, None, bounds, limits), **choices)
+    return driver.iterate(solver, loop_limits(limits))

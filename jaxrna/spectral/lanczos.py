@@ -21,74 +21,42 @@ class Estimate(NamedTuple):
     lowest: Array  # The extreme Ritz values, which lie inside the spectrum.
     highest: Array
     upper: Array  # `highest`, plus its error estimate and a margin.
-    solution: PyTree  # Of operator(x) = start: the iterate of conjugate gradients.
     num_steps: Array
 
 
 class _Run(NamedTuple):
     k: Array
-    v: PyTree  # The Lanczos vector, and the same preconditioned.
-    z: PyTree
+    v: PyTree
     previous: PyTree
     diagonal: Array
     off_diagonal: Array
-    pivot: Array  # The tridiagonal system is eliminated as it grows.
-    weight: Array  # The relative residual of `solution`, with a sign.
-    direction: PyTree
-    solution: PyTree
 
 
-def normalised(v: PyTree, precondition: Linear) -> tuple[Array, PyTree, PyTree]:
-    """The norm √(vᴴMv), and v and Mv over it. It is NaN if M is not positive there."""
-    scale = tree.one_if_zero(tree.max_abs(v))
-    v = tree.combine((1 / scale, v))
-    z = precondition(v)
-    norm = jnp.sqrt(tree.inner(v, z))
-    return scale * norm, *tree.combine((tree.reciprocal_or_one(norm), (v, z)))
+def _normalised(v: PyTree) -> tuple[Array, PyTree]:
+    norm = tree.norm(v)
+    return norm, tree.combine((tree.reciprocal_or_one(norm), v))
 
 
-def lanczos(
-    apply: Linear,
-    start: PyTree,
-    num_steps: int,
-    precondition: Linear = lambda v: v,
-    rtol: Array | float = 0.0,
-) -> Estimate:
-    """Runs Lanczos on the preconditioned operator, storing no basis.
-
-    It stops early if the Krylov space closes, or `solution` reaches `rtol`.
-    """
-    size, v, z = normalised(start, precondition)
-    blank, zero = jnp.zeros(num_steps, size.dtype), tree.zeros(start)
-    one = jnp.ones_like(size)
+def lanczos(apply: Linear, start: PyTree, num_steps: int) -> Estimate:
+    """Runs Lanczos, storing no basis. It stops early if the Krylov space closes."""
+    size, v = _normalised(start)
+    blank = jnp.zeros(num_steps, size.dtype)
 
     def step(run: _Run) -> _Run:
-        image, last = apply(run.z), run.off_diagonal[run.k - 1]
-        alpha = tree.inner(run.z, image)
+        image, last = apply(run.v), run.off_diagonal[run.k - 1]
+        alpha = tree.inner(run.v, image)
         rest = tree.combine((1, image), (-alpha, run.v), (-last, run.previous))
-        beta, v, z = normalised(rest, precondition)
-        pivot = alpha - last * (last / run.pivot)
-        direction = tree.combine((1 / pivot, run.z), (-last / pivot, run.direction))
-        return _Run(
-            k=run.k + 1,
-            v=v,
-            z=z,
-            previous=run.v,
-            diagonal=run.diagonal.at[run.k].set(alpha),
-            off_diagonal=run.off_diagonal.at[run.k].set(beta),
-            pivot=pivot,
-            weight=-run.weight * beta / pivot,
-            direction=direction,
-            solution=tree.combine((1, run.solution), (size * run.weight, direction)),
-        )
+        beta, v = _normalised(rest)
+        diagonals = run.diagonal.at[run.k].set(alpha), run.off_diagonal.at[run.k].set(beta)
+        return _Run(run.k + 1, v, run.v, *diagonals)
 
     def unfinished(run: _Run) -> Array:
         noise = _BREAKDOWN_ULPS * tree.eps(start) * abs(run.diagonal).max()
         is_open = (run.k == 0) | (run.off_diagonal[run.k - 1] > noise)
-        return (run.k < num_steps) & is_open & ~(abs(run.weight) < rtol)
+        return (run.k < num_steps) & is_open
 
-    first = _Run(jnp.zeros((), jnp.int32), v, z, zero, blank, blank, one, one, zero, zero)
-    run = lax.while_loop(unfinished, step, axes.vary(first, axes.varying_in((z, rtol))))
+    first = _Run(jnp.zeros((), jnp.int32), v, tree.zeros(start), blank, blank)
+    run = lax.while_loop(unfinished, step, axes.vary(first, axes.varying_in(v)))
 
     # Unused rows repeat a Rayleigh quotient, which lies between the extreme Ritz values.
     index = jnp.arange(num_steps, dtype=jnp.int32)
@@ -99,7 +67,7 @@ def lanczos(
     values *= scale
     error = abs(run.off_diagonal[run.k - 1] * vectors[run.k - 1, -1])
     upper = values[-1] + error + _SAFETY_MARGIN * abs(values[-1])
-    return Estimate(values[0], values[-1], upper, run.solution, run.k)
+    return Estimate(values[0], values[-1], upper, run.k)
 
 
 def random_like(like: PyTree, key: Array | None = None) -> PyTree:

@@ -159,6 +159,16 @@ def fourth_kind_coefficients(k: Array, upper: Array) -> tuple[Array, Array]:
     return (8 * n + 4) / (2 * n + 3) / upper, jnp.maximum(2 * n - 1, 0) / (2 * n + 3)
 
 
+def step_and_momentum(
+    k: Array, lower: Array, upper: Array, imaginary: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """`coefficients` or, since they fail on an interval from 0, the fourth kind's."""
+    known = (lower != 0) | (imaginary != 0)
+    first = coefficients(k, jnp.where(known, lower, upper / 2), upper, imaginary)
+    fourth = fourth_kind_coefficients(k, upper)
+    return jnp.where(known, first[0], fourth[0]), jnp.where(known, first[1], fourth[1])
+
+
 def next_direction(
     k: Array,
     lower: Array,
@@ -167,12 +177,6 @@ def next_direction(
     residual: PyTree,
     imaginary: Array | float = 0.0,
 ) -> PyTree:
-    """Step k of Chebyshev's iteration: momentum times the last step, plus a residual step.
-
-    On an interval from 0 the first kind would reduce nothing, so the fourth kind stands in.
-    """
-    known = (lower != 0) | (imaginary != 0)
-    first = coefficients(k, jnp.where(known, lower, upper / 2), upper, imaginary)
-    fourth = fourth_kind_coefficients(k, upper)
-    step, momentum = (jnp.where(known, *pair) for pair in zip(first, fourth, strict=True))
+    """Step k of Chebyshev's iteration, from the last step and the residual."""
+    step, momentum = step_and_momentum(k, lower, upper, imaginary)
     return tree.combine((momentum, direction), (step, residual))

@@ -13,7 +13,7 @@ from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.spectral import polynomials
 
-_MAX_DEGREE = 10**6
+MAX_DEGREE = 10**6
 
 
 def chebyshev_preconditioner(
@@ -49,22 +49,38 @@ def chebyshev_preconditioner(
         raise ValueError(f"kind must be 'first' or 'fourth', got {kind!r}.")
     ends = checks.bounds(bounds)
     degree = checks.count("degree", degree)
-    sizes.require_at_most("degree", degree, _MAX_DEGREE, "use solve_linear for long runs")
+    sizes.require_at_most("degree", degree, MAX_DEGREE, "use solve_linear for long runs")
     apply = operators.as_square(operator)
 
     def precondition(b: PyTree) -> PyTree:
         b = operators.promoted(b, operator)
         lower, upper = (tree.as_real(end, tree.real_dtype(b)) for end in ends)
         lower = lower if kind == "first" else jnp.zeros_like(lower)
-
-        def step(carry: PyTree, k: Array) -> tuple[PyTree, None]:
-            x, direction = carry
-            residual = optax.tree.sub(b, apply(x))
-            direction = polynomials.next_direction(k, lower, upper, direction, residual)
-            return (optax.tree.add(x, direction), direction), None
-
-        steps = jnp.arange(degree, dtype=jnp.int32)
-        first = polynomials.next_direction(steps[0], lower, upper, b, b)  # No momentum yet.
-        return lax.scan(step, (first, first), steps[1:])[0][0]
+        return chebyshev_steps(apply, lower, upper, degree)(b)
 
     return jax.tree_util.Partial(precondition)
+
+
+def chebyshev_steps(
+    apply: Linear,
+    lower: Array,
+    upper: Array,
+    degree: int,
+    precondition: Linear = lambda v: v,
+) -> Linear:
+    """Maps b to the iterate that `degree` Chebyshev steps on apply(x) = b reach from 0."""
+    steps = jnp.arange(degree, dtype=jnp.int32)
+    sizes, momenta = polynomials.step_and_momentum(steps, lower, upper)
+
+    def approximate(b: PyTree) -> PyTree:
+        def step(carry: PyTree, weights: tuple[Array, Array]) -> tuple[PyTree, None]:
+            (x, last), (size, momentum) = carry, weights
+            residual = precondition(optax.tree.sub(b, apply(x)))
+            change = optax.tree.sub(x, last)
+            return (tree.combine((1, x), (momentum, change), (size, residual)), x), None
+
+        x = tree.combine((sizes[0], precondition(b)))
+        # In pairs, the two points end in the buffers where they began, and are not copied.
+        return lax.scan(step, (x, tree.zeros(x)), (sizes[1:], momenta[1:]), unroll=2)[0][0]
+
+    return approximate

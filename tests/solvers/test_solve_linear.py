@@ -24,7 +24,7 @@ def test_unknown_bounds_cost_little_more_than_exact_ones(name, x64):
 
 
 def test_exact_bounds_take_the_steps_that_the_polynomial_needs(x64):
-    found = jaxrna.solve_linear(A, B, bounds=(0.01, 1.0))
+    found = jaxrna.solve_linear(A, B, bounds=(0.01, 1.0), rtol=1e-8)
     promised = jaxrna.analysis.chebyshev_bound(np.arange(200), 0.01, 1.0)
     assert found.success
     assert found.num_steps <= np.argmax(promised < 1e-8) + 1
@@ -40,11 +40,11 @@ def test_forms_of_the_operator(form, x64):
 def test_a_preconditioner_and_a_warm_start(x64):
     scales = np.logspace(0, 3, 30)
     a, m = A * scales * scales[:, None], np.diag(scales**-2.0)
-    cold = jaxrna.solve_linear(a, B, preconditioner=m)
+    cold = jaxrna.solve_linear(a, B, preconditioner=m, rtol=1e-8)
     assert cold.success
     assert cold.num_evals < 250
     assert np.linalg.norm(a @ cold.x - B) <= 1e-8 * np.linalg.norm(B)
-    assert jaxrna.solve_linear(a, B, preconditioner=m, x0=cold.x).num_evals == 1
+    assert jaxrna.solve_linear(a, B, preconditioner=m, x0=cold.x, rtol=1e-8).num_evals == 1
 
 
 @pytest.mark.parametrize(

@@ -1,45 +1,54 @@
 """Derivatives of a solution, from the equation that it solves.
 
 If F(x, θ) = 0, then ∂F/∂x · dx = -∂F/∂θ · dθ. No step of the solver is differentiated
-or stored. The linear system is solved matrix-free, by the driver itself.
+or stored. The linear system is solved matrix-free, by `solve_linear`'s iterations.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
-from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, operators, staging, tree
-from jaxrna._internal.operators import Linear
+from jaxrna._internal import checks, staging, tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import stopping
+from jaxrna.solvers.loop.solver import Measurement
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.old_loop import driver
-from jaxrna.solvers.old_loop.problem import Evaluation, Problem
-from jaxrna.solvers.old_loop.success import ResidualTest
 from jaxrna.solvers.solution import Solution
-from jaxrna.transforms.anderson import anderson
-from jaxrna.transforms.rna import rna
 
-LinearSolver = Callable[[Linear, PyTree, Limits], Solution]
-Inverse = Callable[[Callable[[PyTree], PyTree], PyTree, PyTree, Limits], PyTree]
-"""`inverse(residual, x, b, limits)` solves with the Jacobian of `residual` at x."""
 
-_MAX_RESIDUAL = 10  # In default tolerances. A derivative with a larger one is NaN.
+class Equation(NamedTuple):
+    """F(x, θ) = 0 at its solution, and how well the derivative is wanted.
+
+    Attributes:
+        residual: `residual(parameters, x)` is F.
+        parameters: The arrays in θ by which the derivative is taken.
+        x: The solution.
+        limits: Those of the solve that found it.
+        adjoint_steps: If given, the linear solve takes so many steps, and is not tested.
+    """
+
+    residual: Callable[[PyTree, PyTree], PyTree]
+    parameters: PyTree
+    x: PyTree
+    limits: Limits
+    adjoint_steps: ArrayLike | None
+
+
+Inverse = Callable[[Equation, PyTree], PyTree]
+"""`inverse(equation, b)` solves ∂F/∂x · dx = b, in a way that JAX can transpose."""
 
 
 def differentiable(
     solution: Solution,
-    evaluate: Callable[[PyTree], Evaluation],
+    evaluate: Callable[[PyTree], Measurement],
     inverse: Inverse,
     limits: Limits,
+    adjoint_steps: ArrayLike | None = None,
 ) -> Solution:
     """Gives `x`, `value` and `aux` of a detached solution their derivatives.
 
@@ -50,7 +59,7 @@ def differentiable(
         return solution
     x, value, aux = _root(
         staging.hold(evaluate, trace_numbers=True),
-        staging.hold(staging.detach((inverse, limits))),
+        staging.hold(staging.detach((inverse, limits, adjoint_steps))),
         (solution.x, solution.value, solution.aux),
     )
     return dataclasses.replace(solution, x=x, value=value, aux=aux)
@@ -65,19 +74,20 @@ def _root(evaluate: PyTree, settings: PyTree, known: PyTree) -> PyTree:
 @functools.partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     x, value, _ = known = _root(*primals)
-    inverse, limits = staging.release(staging.detach(primals[1]))
+    inverse, *settings = staging.release(staging.detach(primals[1]))
     leaves, structure = jax.tree.flatten(primals[0])
     changes = dict(enumerate(jax.tree.leaves(tangents[0])))
     changes = {i: t for i, t in changes.items() if not isinstance(t, SymbolicZero)}
     parameters = {i: leaves[i] for i in changes}
 
-    def evaluate(parameters: dict[int, Any], x: PyTree) -> Evaluation:
+    def evaluate(parameters: dict[int, Any], x: PyTree) -> Measurement:
         merged = (parameters.get(i, leaf) for i, leaf in enumerate(leaves))
         return staging.release(structure.unflatten(merged))(x)
 
     direct = jax.jvp(lambda p: evaluate(p, x), (parameters,), (changes,))[1]
     rhs = _tied(tree.combine((-1, direct.residual)))
-    dx = inverse(lambda x: evaluate(parameters, x).residual, x, rhs, limits)
+    equation = Equation(lambda p, x: evaluate(p, x).residual, parameters, x, *settings)
+    dx = inverse(equation, rhs)
     # At a minimum the value does not move with x, so its derivative needs no solve.
     d_value = None if value is None else direct.value.astype(value.dtype)
     d_aux = jax.jvp(lambda p, x: evaluate(p, x).aux, (parameters, x), (changes, dx))[1]
@@ -94,118 +104,3 @@ def _tied(rhs: PyTree) -> PyTree:
     )
     zero = sum(zeros, jnp.zeros((), "float32"))
     return jax.tree.map(lambda x: x + zero.astype(x.dtype), rhs)
-
-
-def hermitian_inverse(
-    solver: LinearSolver,
-    residual: Callable[[PyTree], PyTree],
-    x: PyTree,
-    b: PyTree,
-    limits: Limits,
-) -> PyTree:
-    """An `Inverse` for a Hermitian Jacobian, such as a Hessian.
-
-    Its conjugate is its own transpose, so one mode of differentiation is enough.
-    """
-    conj = optax.tree.conj
-    matvec = _linearized(lambda x: conj(residual(x)), x)[0]
-
-    def solve(matvec: Linear, b: PyTree) -> PyTree:
-        return _solve(solver, lambda v: conj(matvec(v)), conj(b), limits)
-
-    return lax.custom_linear_solve(matvec, conj(b), solve, symmetric=True)
-
-
-def general_inverse(
-    residual: Callable[[PyTree], PyTree], x: PyTree, b: PyTree, limits: Limits
-) -> PyTree:
-    """An `Inverse` for I - J, where J is the Jacobian of a map at its fixed point."""
-    known, is_transposed = _linearized(residual, x)
-    conj, adjoint = optax.tree.conj, _adjoint_if_any(known, b)
-
-    def solve(matvec: Linear, b: PyTree) -> PyTree:
-        return _solve(Partial(_solve_general), matvec, b, limits)
-
-    def unavailable(_: Linear, b: PyTree) -> PyTree:
-        return tree.combine((jnp.nan, b))
-
-    if not is_transposed:
-        return lax.custom_linear_solve(known, b, solve, solve if adjoint else None)
-    if adjoint:
-        return lax.custom_linear_solve(lambda v: conj(adjoint(conj(v))), b, solve, solve)
-    # Only reverse mode can work. `symmetric` hands `known` as it is to the second solve.
-    return lax.custom_linear_solve(known, b, unavailable, solve, symmetric=True)
-
-
-def _linearized(function: Callable[[PyTree], PyTree], x: PyTree) -> tuple[Linear, bool]:
-    """The Jacobian at x or, if the function has only reverse mode, its transpose."""
-    jacobian = jax.linearize(function, x)[1]
-    if not staging.hoisted(jacobian, x).uses("custom_lin"):
-        return jacobian, False
-    transpose = jax.linear_transpose(jacobian, x)
-    return lambda v: transpose(v)[0], True
-
-
-def _adjoint_if_any(matvec: Linear, like: PyTree) -> Linear | None:
-    """The adjoint, unless JAX cannot find it, as for a `while_loop`."""
-    try:
-        return staging.hoisted(operators.adjoint(matvec, like), like)
-    except (TypeError, ValueError):
-        return None
-
-
-def _solve(solver: LinearSolver, matvec: Linear, b: PyTree, limits: Limits) -> PyTree:
-    program = staging.hoisted(matvec, b)
-    return _solve_or_nan(b, limits, **staging.detach({"solver": solver, "matvec": program}))
-
-
-@staging.compiled
-def _solve_or_nan(
-    b: PyTree, limits: Limits, *, solver: LinearSolver, matvec: Linear
-) -> PyTree:
-    size = tree.norm(b)
-    aim = tree.as_real(stopping.default_rtol(b) / 10, size.dtype)
-    if limits.rtol is not None:
-        aim = jnp.clip(tree.as_real(limits.rtol, size.dtype), 4 * tree.eps(b), aim)
-    steps = jnp.maximum(jnp.asarray(limits.max_steps, jnp.int32), stopping.MAX_STEPS)
-    unit = tree.combine((tree.reciprocal_or_one(size), b))
-    found = solver(matvec, unit, Limits(aim, 0.0, steps))
-    return tree.combine((jnp.where(_is_solved(found), size, jnp.nan), found.x))
-
-
-def _is_solved(found: Solution) -> Array:
-    return found.residual_norm <= _MAX_RESIDUAL * stopping.default_rtol(found.x)
-
-
-def _iterate(
-    method: optax.GradientTransformation, matvec: Linear, b: PyTree, limits: Limits
-) -> Solution:
-    problem = Problem(
-        start=tree.zeros(b),
-        method=method,
-        evaluate=lambda x: Evaluation(optax.tree.sub(matvec(x), b)),
-        success=lambda first: ResidualTest(stopping.tolerance(limits, first.norm, b)),
-    )
-    return driver.iterate(problem, limits)
-
-
-def _solve_hessian(matvec: Linear, b: PyTree, limits: Limits) -> Solution:
-    return _iterate(rna(), matvec, b, limits)
-
-
-def _solve_general(matvec: Linear, b: PyTree, limits: Limits) -> Solution:
-    first = _iterate(anderson(), matvec, b, limits)
-    back = _adjoint_if_any(matvec, b)
-    if back is None:
-        return first
-    # Where the map expands, that can fail. The normal equations are slower, but sure.
-    failed = ~_is_solved(first)
-    limits = Limits(tree.eps(b), 0.0, jnp.where(failed, limits.max_steps, 0))
-    x = _iterate(rna(), lambda v: back(matvec(v)), back(b), limits).x
-    norm = tree.norm(optax.tree.sub(matvec(x), b))
-    second = dataclasses.replace(first, x=x, residual_norm=norm)
-    return optax.tree.where(failed, second, first)
-
-
-HESSIAN_INVERSE = Partial(hermitian_inverse, Partial(_solve_hessian))
-"""The `Inverse` of the Hessian at a minimum."""

@@ -20,6 +20,8 @@ class Residual(enum.Enum):
     """The gradient of an objective. The best point has the least value."""
     MAP = enum.auto()
     """x - g(x), which has the units of x, and is rounded as coarsely."""
+    LINEAR = enum.auto()
+    """Ax - b, whose units are not those of x. It needs an `rtol`."""
 
 
 class Step(NamedTuple):
@@ -48,6 +50,7 @@ class Measurement(NamedTuple):
         details: Whatever else the solver needs for its next step.
         veto: Says whether the solver knows that this point is no solution, however small
             its residual. It is called only with no `rtol`, on points that nearly pass.
+        gave_up: Whether the solver can get no further, which ends the run as a stall does.
         is_judged: False for a point within a round, which is reported and nothing more.
         counts: If the leaves are vectors that end in padding, their sizes without it.
         shown: Fields of the `Iterate` that the user sees, in place of the loop's own.
@@ -58,6 +61,7 @@ class Measurement(NamedTuple):
     aux: Any = None
     details: Any = None
     veto: Callable[[], Array] | None = None
+    gave_up: Array | None = None
     is_judged: Array | None = None
     counts: Array | None = None
     shown: dict[str, Any] | None = None

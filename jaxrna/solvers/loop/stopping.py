@@ -24,14 +24,24 @@ class Limits(NamedTuple):
 
 def limits(rtol: ArrayLike | None, atol: ArrayLike, max_steps: Any) -> Limits:
     """Checks the user's stopping rule."""
-    if checks.is_concrete(max_steps):
-        max_steps = np.asarray(max_steps).item()  # A Python number, which cannot wrap.
-    if isinstance(max_steps, int | float) and max_steps >= 0:
-        max_steps = int(min(max_steps, _MAX_COUNT))
-    elif isinstance(max_steps, Array):
-        max_steps = jnp.minimum(max_steps.astype(float), _MAX_COUNT).astype(jnp.int32)
-    checks.require_nonnegative(rtol=rtol, atol=atol, max_steps=max_steps)
-    return Limits(rtol, atol, max_steps)
+    checks.require_nonnegative(rtol=rtol, atol=atol)
+    return Limits(rtol, atol, _count("max_steps", max_steps))
+
+
+def adjoint_steps(steps: Any) -> ArrayLike | None:
+    """Checks the user's limit on the linear solve in a derivative."""
+    return None if steps is None else _count("adjoint_steps", steps)
+
+
+def _count(name: str, steps: Any) -> Any:
+    if checks.is_concrete(steps):
+        steps = np.asarray(steps).item()  # A Python number, which cannot wrap.
+    if isinstance(steps, int | float) and steps >= 0:
+        steps = int(min(steps, _MAX_COUNT))
+    elif isinstance(steps, Array):
+        steps = jnp.minimum(steps.astype(float), _MAX_COUNT).astype(jnp.int32)
+    checks.require_nonnegative(**{name: steps})
+    return steps
 
 
 def default_rtol(x: PyTree) -> float:

@@ -103,7 +103,11 @@ def judge(
     stalls = record.stalls.after(
         num_steps, levels, move.movement, record.first.norm, eps, leaf_gained
     )
-    rank = _rank_map if is_map else _rank_gradient
+    if found.gave_up is not None:
+        stalls = stalls._replace(patience=jnp.where(found.gave_up, 0, stalls.patience))
+    rank = {Residual.MAP: _rank_map, Residual.LINEAR: _rank_linear}.get(
+        kind, _rank_gradient
+    )
     is_best, passes, hopeless = rank(record, best.point, point, move, x)
     if evidence is not None:
         new = accuracy.Observation(x, found, point, move, is_best, stalls.stalled)
@@ -152,6 +156,13 @@ def _rank_map(
     return passes | _precedes(rank(point), rank(best)), passes, small & too_far
 
 
+def _rank_linear(
+    record: Record, best: Point, point: Point, *_: Any
+) -> tuple[Array, Array, Array]:
+    """The same as `_rank_map`, by the norm alone."""
+    return point.norm < best.norm, point.norm <= record.tolerance, jnp.zeros((), bool)
+
+
 def _is_too_far(record: Record, point: Point, x: PyTree) -> Array:
     """Whether rounding at this point could hide a residual that matters."""
     unit = tree.eps(x) / 2
@@ -186,7 +197,7 @@ def _levels(point: Point, is_map: bool) -> Array:
     """The residual norm and the value, as the stall detector takes them."""
     dtype = tree.real_dtype((point.norm, None if is_map else point.value))
     norm = point.norm.astype(dtype)
-    value = jnp.nan if is_map else point.value.astype(dtype)
+    value = jnp.nan if is_map or point.value is None else point.value.astype(dtype)
     return jnp.stack([norm, jnp.where(jnp.isnan(norm), norm, value)])
 
 

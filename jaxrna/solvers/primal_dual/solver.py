@@ -16,6 +16,7 @@ from jaxrna._internal import axes, checks, operators, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.prox import Prox
+from jaxrna.solvers.linear import inverses
 from jaxrna.solvers.loop import implicit, reporting, stopping
 from jaxrna.solvers.loop.reporting import Observer
 from jaxrna.solvers.loop.stopping import Limits
@@ -316,7 +317,7 @@ def _differentiable(found: Solution, split: Splitting, limits: Limits) -> Soluti
     scaled = dataclasses.replace(found, x=split.scaled(found.x))
     evaluate, inverse = (
         Partial(fixed_steps.evaluate, split),
-        Partial(implicit.general_inverse),
+        Partial(inverses.of_map),
     )
     z = implicit.differentiable(scaled, evaluate, inverse, limits).x
     # This adds zeros, so the values stay those of the pair to the last bit.

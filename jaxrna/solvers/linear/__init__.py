@@ -1,0 +1,1 @@
+"""Iterations for linear systems, which serve `solve_linear` and every derivative."""

@@ -1,0 +1,94 @@
+"""A system that is not Hermitian, as the fixed point of x - cM(Ax - b)."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrna._internal import axes, tree
+from jaxrna._internal.packing import unpacked
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.linear.system import System
+from jaxrna.solvers.loop import joining
+from jaxrna.solvers.loop.solver import Measurement, Residual, Solver, Step, method_step
+from jaxrna.spectral import lanczos
+from jaxrna.transforms import anderson
+
+_POWER_STEPS = 8
+# The map expands beyond 2, and so few steps find the largest eigenvalue a tenth too low.
+_MAX_RELAXATION = 1.7
+_MIN_COSINE = 0.05  # Far from a normal operator, a Rayleigh quotient can even be negative.
+
+
+def _for_map(evaluate: Callable[[PyTree], Measurement], x0: PyTree) -> Solver:
+    join, method = joining.joiner(x0), anderson.for_problem(x0)
+
+    def measure(x: PyTree, _: PyTree) -> Measurement:
+        found = evaluate(unpacked(x))
+        return found._replace(residual=join(found.residual))
+
+    def step(x: PyTree, state: PyTree, found: Measurement, _: Array) -> Step:
+        return method_step(method, x, state, found.residual)
+
+    first = Step(join(x0), method.init(join(x0)))
+    return joining.showing_apart(Solver(Residual.MAP, lambda: first, step, measure))
+
+
+def solver(
+    system: System, stride: int | None, step_size: ArrayLike | None, each_step: bool
+) -> Solver:
+    """Solves a system whose eigenvalues have positive real parts.
+
+    Args:
+        system: The system.
+        stride: As for `fixed_point`.
+        step_size: The factor c, or None to estimate it.
+        each_step: Whether the loop must see every step.
+    """
+    size = _step_size(system) if step_size is None else step_size
+
+    def evaluate(x: PyTree) -> Measurement:
+        residual = system.residual(x)
+        return Measurement(
+            tree.combine((size, system.precondition(residual))), aux=residual
+        )
+
+    del stride, each_step  # It extrapolates at every step.
+    of_map = _for_map(evaluate, system.x0)
+
+    def start() -> Step:
+        first, extra = of_map.start(), _POWER_STEPS if step_size is None else 0
+        return first._replace(num_evals=first.num_evals + extra)
+
+    def measure(x: PyTree, state: PyTree) -> Measurement:
+        found = of_map.measure(x, state)
+        return found._replace(residual=found.aux, details=found.carried())
+
+    def step(x: PyTree, state: PyTree, found: Measurement, steps_left: Array) -> Step:
+        return of_map.step(x, state, found.details, steps_left)
+
+    iteration = of_map._replace(start=start, step=step, measure=measure)
+    return system.judged(iteration, joining.joiner(system.x0))
+
+
+def _step_size(system: System) -> Array:
+    """One over the mean eigenvalue, or less if the largest would make the map expand.
+
+    The factor that damps an eigenvalue λ most is Re λ / |λ|², and twice that leaves it be.
+    """
+
+    def power_step(v: PyTree, _: None) -> tuple[PyTree, tuple[Array, Array]]:
+        image = system.precondition(system.operator(v))
+        norm = tree.one_if_zero(tree.norm(image))
+        image = tree.combine((tree.reciprocal(norm), image))
+        return image, (norm, jnp.maximum(tree.inner(v, image), _MIN_COSINE))
+
+    v = lanczos.random_like(system.b)
+    v = axes.vary(
+        tree.combine((tree.reciprocal_or_one(tree.norm(v)), v)), axes.varying_in(v)
+    )
+    norms, cosines = lax.scan(power_step, v, length=_POWER_STEPS)[1]
+    return jnp.minimum(
+        1 / (norms[0] * cosines[0]), _MAX_RELAXATION * cosines[-1] / norms[-1]
+    )
