@@ -59,3 +59,15 @@ def test_the_answer_and_the_count_are_those_without_padding(solve, default):
 def test_a_long_leaf_grows_little():
     for size in range(0, 100_000, 7):
         assert size <= padding.padded_length(size) <= max(1024, 1.25 * size)
+
+
+def test_the_padding_does_not_widen_the_range_by_which_an_offset_is_judged():
+    rates = np.linspace(0.1, 0.99, 21)
+    answer = 1e5 + rates
+
+    def step(x):
+        return answer + rates * (x - answer), x
+
+    found = jaxrna.fixed_point(step, np.zeros(21), has_aux=True, jit=False)
+    assert found.success
+    assert_allclose(found.x, answer, rtol=0, atol=1e-5)
