@@ -56,6 +56,11 @@ def spd(eigenvalues, seed=0):
     return (q * eigenvalues) @ q.T
 
 
+def second_differences(n):
+    """The matrix with 2 on its diagonal and -1 beside it."""
+    return 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+
+
 def contraction(n, radius=0.9, seed=0):
     """A nonsymmetric matrix of this norm, and a vector."""
     rng = np.random.default_rng(seed)

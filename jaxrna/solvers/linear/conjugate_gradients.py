@@ -107,7 +107,7 @@ def solver(
     def begin(x: PyTree, state: _State, residual: PyTree, steps_left: Array) -> _State:
         """Goes on with the run, or restarts it, or gives up."""
         run, was = state.run, state.in_polynomial
-        target = system.target(x, residual)
+        target = system.target(x, residual, state.condition)
         norm = target.norm_of(tree.combine((state.scale, run.residual)))
         has_drifted = ~(target.norm_of(residual) <= 2 * norm) & (run.k > 0)
         is_broken = ~(run.pivot > 0) | (was & (run.top > _MAX_TOP))

@@ -26,6 +26,7 @@ _NUM_PROBES = 3  # With fewer, some rows of a large system come out far too smal
 # The rule learns the error from how x and the residual change between nearby checks. So
 # near the end, the residual falls by about this factor from one check to the next.
 _FALL_BETWEEN_CHECKS = 16
+_NOISE = 32  # In epsilons of x: the rounding in a dense product, with a margin.
 _MARGIN = 0.9  # An iteration's own residual differs from the true one by rounding.
 
 
@@ -96,8 +97,8 @@ class System(NamedTuple):
         """Ax - b."""
         return optax.tree.sub(self.operator(x), self.b)
 
-    def target(self, x: PyTree, residual: PyTree) -> Target:
-        """What the steps from x should aim at."""
+    def target(self, x: PyTree, residual: PyTree, condition: Any = jnp.inf) -> Target:
+        """What the steps from x should aim at, given the condition number seen so far."""
         size, eps = tree.norm(residual), tree.eps(x)
         needed = _MARGIN * self.tolerance / size
         if self.row_weights is None:
@@ -113,8 +114,10 @@ class System(NamedTuple):
         norm, goal = target.norm_of(residual), target.norm_of(self.b)
         goal *= stopping.default_rtol(x) / 2
         aim = jnp.minimum(norm / _FALL_BETWEEN_CHECKS, goal * _FALL_BETWEEN_CHECKS)
-        # Below rounding, a singular system would be sent far along its null space.
-        reduction = jnp.maximum(jnp.maximum(aim, eps) / norm, needed)
+        # To chase rounding would send a singular system far along its null space. So go
+        # near it only if the condition number makes that necessary.
+        floor = jnp.clip(stopping.default_rtol(x) ** 0.75 / condition, eps, _NOISE * eps)
+        reduction = jnp.maximum(jnp.maximum(aim, floor) / norm, needed)
         return Target(target.weights, norm, jnp.where(reduction < 1, reduction, jnp.nan))
 
     def condition(self, v: PyTree, image: PyTree) -> Array:
