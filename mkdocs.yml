@@ -9,7 +9,9 @@ nav:
   - index.md
   - optax.md
   - solvers.md
+  - linear.md
   - primal_dual.md
+  - derivatives.md
   - chebyshev.md
   - recording.md
   - own-code.md
