@@ -218,7 +218,7 @@ FIRST_ORDER: dict[str, Solver] = {
     "gradient descent": ours(jaxrna.minimize, lambda p: optax.sgd(1 / p.smoothness)),
 }
 ITERATORS: dict[str, Solver] = {
-    "jaxrna": ours(jaxrna.fixed_point, lambda _: None),
+    "jaxrna": ours(functools.partial(jaxrna.fixed_point, stride=1), lambda _: None),
     "SciPy, memory 20": _from_host(
         _scipy_anderson, is_map=True, line_search=None, memory=20
     ),

@@ -15,18 +15,22 @@ _UNKNOWN_COST = {"while", "pure_callback", "io_callback", "ffi_call", "pallas_ca
 _MOVES = {"dynamic_slice", "dynamic_update_slice", "reshape", "slice", "transpose"}
 
 
-def of_jaxpr(jaxpr: Jaxpr, size: int) -> float:
-    """Roughly, the multiplications that do not fuse into a pass over `size` entries."""
-    return sum(_of_equation(equation, size) for equation in jaxpr.eqns)
+def of_jaxpr(jaxpr: Jaxpr, size: int, fused: float = 0.0) -> float:
+    """Roughly, the multiplications that do not fuse into a pass over `size` entries.
+
+    Those that do fuse count for the share `fused`.
+    """
+    return sum(_of_equation(equation, size, fused) for equation in jaxpr.eqns)
 
 
-def _of_equation(equation: JaxprEqn, size: int) -> float:
+def _of_equation(equation: JaxprEqn, size: int, fused: float) -> float:
     name, params = equation.primitive.name, equation.params
     if name in _UNKNOWN_COST:
         return math.inf
-    if inner := [of_jaxpr(jaxpr, size) for jaxpr in jaxprs_in_params(params)]:
+    if inner := [of_jaxpr(jaxpr, size, fused) for jaxpr in jaxprs_in_params(params)]:
         return max(inner) * max(params.get("length", 1), 1)
-    return _of_operation(equation, size)
+    share = 0 if name in _MOVES else fused
+    return _of_operation(equation, size) or share * _of_operation(equation, 0)
 
 
 def of_each_operation(jaxpr: Jaxpr) -> Iterator[float]:

@@ -87,7 +87,7 @@ def accelerate(
         checks.has_params(params)
         window, trial = secants.observe(state.window, params, updates)
         slopes = stacks.row_inners(window.point_rows, trial.residual, size)
-        guard, window, theta = safeguard.review(
+        guard, window, theta = safeguard.accept_or_reject(
             state.guard,
             window,
             trial,

@@ -14,11 +14,12 @@ from jaxrna.transforms.attraction import Attraction
 from jaxrna.transforms.safeguard import Safeguard
 from jaxrna.transforms.secants import SecantWindow, Trial
 
-_MAX_OVERSHOOT = 1.5  # In plain steps: walking back from further costs more than a retry.
+# In plain steps. From 10, x - tanh x jumps to -4e7, where plain steps move by only 1.
+_MAX_OVERSHOOT = 1.5
 _MIN_STEP = 0.1  # In plain steps. A shorter one means that the correction has cancelled it.
-_NEAR_ROUNDING = 1000  # In epsilons of x. Below it, no step counts as an overshoot.
-# Up to this size, twice the memory saves more in steps than it adds to each.
-_MAX_SMALL_PROBLEM = 100_000
+# Where the residual is within this many epsilons of x, rounding makes steps look like
+# overshoots, so they are exempt.
+_NEAR_ROUNDING = 1000
 
 
 class AndersonState(NamedTuple):
@@ -40,6 +41,16 @@ class AttractingAndersonState(NamedTuple):
     attraction: Attraction
 
     estimate = AndersonState.estimate
+
+
+class Proposal(NamedTuple):
+    """The next point, which is `origin + step`, and the state that goes with it."""
+
+    origin: PyTree
+    step: PyTree
+    state: Any
+    has_origin: Array  # False until a point with a finite residual has been seen.
+    point_norm: Array  # Of the point that was just judged.
 
 
 def anderson(
@@ -88,49 +99,94 @@ def anderson(
     checks.require_nonzero(mixing=mixing)
     attracting = checks.flag("attracting", attracting)
 
-    def init(params: PyTree) -> AndersonState | AttractingAndersonState:
-        state = AndersonState(secants.empty(params, size), safeguard.start(params))
-        return (
-            AttractingAndersonState(*state, attraction.start(params))
-            if attracting
-            else state
-        )
-
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, AndersonState | AttractingAndersonState]:
         del extra_args
         checks.has_params(params)
-        beta = tree.as_real(mixing, tree.real_dtype(params))
-        window, trial = secants.observe(state.window, params, updates, beta)
-        norm, eps = trial.residual_norm, tree.eps(params)
-        overshot = _overshot(state, trial, beta, eps)
-        if attracting:  # On an expanding map, the way to the fixed point is backwards.
-            overshot &= ~state.attraction.abandoned
-        guard, window, theta = safeguard.review(
-            state.guard,
-            window,
-            trial,
-            regularization,
-            rise=norm - window.residual_norm,
-            rounding_error=eps * trial.point_norm,
-            overshot=overshot,
-            stagnating=trial.step_norm / abs(beta) + trial.change_norm < _MIN_STEP * norm,
-        )
-        step = (-beta * guard.damping, window.residual), (-1, window.point_sum(theta))
-        if attracting:
-            new = AttractingAndersonState(window, guard, state.attraction)
-            return _towards_attractor(new, tree.combine(*step), trial.point, beta)
-        back = jnp.where(window.started, 1, 0), optax.tree.sub(window.point, trial.point)
-        return tree.combine(*step, back), AndersonState(window, guard)
+        new = propose(state, params, updates, mixing, regularization)
+        params = optax.tree.cast_like(tree.as_inexact(params), new.origin)
+        back = jnp.where(new.has_origin, 1, 0), optax.tree.sub(new.origin, params)
+        return tree.combine((1, new.step), back), new.state
+
+    def init(params: PyTree) -> AndersonState | AttractingAndersonState:
+        return start(params, size, attracting)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def for_problem(x0: PyTree) -> optax.GradientTransformationExtraArgs:
-    """The default method of `fixed_point`, for a start like this."""
-    unknowns = tree.dimension(x0)
-    return anderson(20 if 10 < unknowns <= _MAX_SMALL_PROBLEM else 10, attracting=True)
+def start(params: PyTree, memory_size: int, attracting: bool) -> Any:
+    """The state before the first update."""
+    state = AndersonState(secants.empty(params, memory_size), safeguard.start(params))
+    return (
+        AttractingAndersonState(*state, attraction.start(params)) if attracting else state
+    )
+
+
+def propose(
+    state: Any,
+    point: PyTree,
+    residual: PyTree,
+    mixing: ArrayLike = 1.0,
+    regularization: ArrayLike | None = None,
+    *,
+    rejected: ArrayLike = False,
+) -> Proposal:
+    """Accepts or rejects a point, and extrapolates from the last one that was accepted.
+
+    Args:
+        state: The state of `anderson`.
+        point: The point on trial.
+        residual: Its residual.
+        mixing: As for `anderson`.
+        regularization: As for `anderson`.
+        rejected: Whether the caller has a reason to reject the point.
+    """
+    beta, eps = tree.as_real(mixing, tree.real_dtype(point)), tree.eps(point)
+    window, trial = secants.observe(state.window, point, residual, beta)
+    norm, attracting = trial.residual_norm, isinstance(state, AttractingAndersonState)
+    overshot = _overshot(state, trial, beta, eps)
+    if attracting:  # On an expanding map, the way to the fixed point is backwards.
+        overshot &= ~state.attraction.abandoned
+    guard, window, theta = safeguard.accept_or_reject(
+        state.guard._replace(extrapolated=state.guard.extrapolated | rejected),
+        window,
+        trial,
+        regularization,
+        rise=norm - window.residual_norm,
+        rounding_error=eps * trial.point_norm,
+        overshot=overshot | rejected,
+        stagnating=trial.step_norm / abs(beta) + trial.change_norm < _MIN_STEP * norm,
+    )
+    plain = -beta * guard.damping
+    step = tree.combine((plain, window.residual), (-1, window.point_sum(theta)))
+    if not attracting:
+        state = AndersonState(window, guard)
+        return Proposal(window.point, step, state, window.started, trial.point_norm)
+
+    record, refused, reverse = attraction.allow_or_refuse(
+        state.attraction, window, step, beta, guard.damping < 1
+    )
+    restart = record.abandoned & ~state.attraction.abandoned
+    origin = optax.tree.where(restart, record.best_point, window.point)
+    step = tree.combine(
+        (jnp.where(restart, 0, jnp.where(refused, jnp.where(reverse, -1, 0), 1)), step),
+        (jnp.where(refused & ~restart, plain, 0), window.residual),
+    )
+    guard = guard._replace(extrapolated=guard.extrapolated & ~refused)
+    state = forget(AttractingAndersonState(window, guard, record), restart)
+    return Proposal(origin, step, state, window.started, trial.point_norm)
+
+
+def forget(state: AttractingAndersonState, wanted: Array) -> AttractingAndersonState:
+    """Clears the history if `wanted`, so that any finite point is accepted next."""
+    window = state.window._replace(
+        residual_norm=jnp.where(wanted, jnp.inf, state.window.residual_norm),
+        reach=jnp.where(wanted, 0, state.window.reach),
+        valid=state.window.valid & ~wanted,
+    )
+    guard = optax.tree.where(wanted, safeguard.start(window.point), state.guard)
+    return state._replace(window=window, guard=guard)
 
 
 def _overshot(state: AndersonState, trial: Trial, beta: Array, eps: float) -> Array:
@@ -140,31 +196,5 @@ def _overshot(state: AndersonState, trial: Trial, beta: Array, eps: float) -> Ar
     """
     norm = trial.residual_norm
     peak = state.window.residual_norm + state.guard.excesses.max()
-    # Near the rounding level, a step backwards is cheap and makes a long, accurate pair.
     clear = norm > _NEAR_ROUNDING * eps * (trial.point_norm - trial.step_norm)
     return clear & (trial.overshoot / beta > _MAX_OVERSHOOT * norm) & (norm > peak / 2)
-
-
-def _towards_attractor(
-    state: AttractingAndersonState, step: PyTree, params: PyTree, beta: Array
-) -> tuple[PyTree, AttractingAndersonState]:
-    """The updates, given the secant step from the last accepted point."""
-    window, guard, last = state
-    record, refused, reverse = attraction.review(
-        last, window, step, beta, guard.damping < 1
-    )
-    restart = record.abandoned & ~last.abandoned
-    origin = optax.tree.where(restart, record.best_point, window.point)
-    updates = tree.combine(
-        (jnp.where(restart, 0, jnp.where(refused, jnp.where(reverse, -1, 0), 1)), step),
-        (jnp.where(refused & ~restart, -beta * guard.damping, 0), window.residual),
-        (jnp.where(window.started, 1, 0), optax.tree.sub(origin, params)),
-    )
-    guard = guard._replace(extrapolated=guard.extrapolated & ~refused)
-    guard = optax.tree.where(restart, safeguard.start(params), guard)
-    window = window._replace(
-        residual_norm=jnp.where(restart, jnp.inf, window.residual_norm),
-        reach=jnp.where(restart, 0, window.reach),
-        valid=window.valid & ~restart,
-    )
-    return updates, AttractingAndersonState(window, guard, record)

@@ -15,13 +15,16 @@ from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.transforms.secants import SecantWindow
 
+# On a rotation the secant step is at right angles to the plain one, and is allowed.
+_AGAINST_COSINE = -0.01
 # After this many refusals in a row, of steps this nearly opposite to the plain one, the
 # way out is clear. Reversing the secant step then doubles the distance from the repeller.
 _REFUSALS_BEFORE_REVERSING = 4
 _OPPOSITE_COSINE = -0.9
 _MAX_REFUSALS = 200  # Plain iteration may circle for ever, and never diverge.
-# Divergence is a residual this far above the first, in a run that has been as far below.
-# In any other run the start may lie very near a repeller, so it must grow by most digits.
+# Plain iteration counts as diverging once its residual is this many times the first one,
+# if the run has also been as many times below it. If it has not, the start may lie next to
+# a repeller, and a rise is only the way out. It must then rise by most of the digits.
 _DIVERGENCE = 100.0
 
 
@@ -49,7 +52,15 @@ def start(params: PyTree) -> Attraction:
     )
 
 
-def review(
+def in_new_units(record: Attraction, wanted: Array) -> Attraction:
+    """Forgets the norms if `wanted`, since they cannot be compared with the next."""
+    least, first = (
+        jnp.where(wanted, jnp.inf, n) for n in (record.least_norm, record.first_norm)
+    )
+    return record._replace(least_norm=least, first_norm=first)
+
+
+def allow_or_refuse(
     record: Attraction,
     window: SecantWindow,
     step: PyTree,
@@ -74,7 +85,7 @@ def review(
     plain = tree.combine((-jnp.sign(mixing) * factor, window.residual))
     scaled = tree.combine((factor, step))
     along, square = tree.inners((scaled, plain), (scaled, scaled))
-    refused = (along < 0) & ~record.abandoned
+    refused = (along < _AGAINST_COSINE * jnp.sqrt(square)) & ~record.abandoned
     in_a_row = jnp.where(refused, record.num_in_a_row + 1, 0)
     opposite = along < _OPPOSITE_COSINE * jnp.sqrt(square)
 

@@ -52,7 +52,7 @@ def remember(excesses: Array, rise: Array, moved: Array) -> Array:
     return jnp.where(moved, shifted, excesses)
 
 
-def review(
+def accept_or_reject(
     guard: Safeguard,
     window: SecantWindow,
     trial: Trial,
@@ -76,17 +76,19 @@ def review(
         rise: How much higher the trial is than the last accepted point.
         rounding_error: How much of that may be rounding.
         overshot: Whether to reject an extrapolation however low it ends.
-        stagnating: Whether to grow more cautious even if the trial is accepted.
+        stagnating: Whether the trial has only repeated the last point, as on a rotation,
+            where one pair gains nothing. A plain step then adds a new direction.
     """
+    stagnating = window.valid.any() & stagnating
     too_high = rise > guard.excesses.max() / 2 + rounding_error
-    harmful = guard.extrapolated & (too_high | overshot)
+    harmful = guard.extrapolated & ((too_high & ~stagnating) | overshot)
     accept = jnp.isfinite(trial.residual_norm) & ~harmful
     excesses = remember(guard.excesses, rise, accept & window.started)
 
     ridge, has_pairs = guard.regularization, window.valid.any()
     raised = jnp.clip(10 * ridge, _REGULARIZATION, _MAX_REGULARIZATION)
     ridge = jnp.where(has_pairs, ridge / 2, ridge)
-    ridge = jnp.where(~accept | (has_pairs & stagnating), raised, ridge)
+    ridge = jnp.where(accept, ridge, raised)
     floor = _REGULARIZATION if setting is None else setting
     ridge = jnp.maximum(ridge, tree.as_real(floor, ridge.dtype))
 
@@ -95,9 +97,11 @@ def review(
     size = len(window.valid)
     most = min(size, tree.dimension(window.point))
     kept = 2 if size <= _MAX_SHORT_WINDOW else int(_SHARE_KEPT * size)
-    room = jnp.where(accept, jnp.where(window.valid.all(), min(kept, most), most), 0)
-    window = secants.keep_newest(secants.advance(window, trial, accept), room)
-    theta = secants.solve(window, ridge)
+    room = jnp.where(
+        accept, jnp.where(window.valid.all() & ~stagnating, min(kept, most), most), 0
+    )
+    window = secants.keep_newest(secants.advance(window, trial, accept, ~stagnating), room)
+    theta = jnp.where(stagnating, 0, secants.solve(window, ridge))
     lengths = theta * window.lengths
     return (
         Safeguard(

@@ -13,7 +13,9 @@ def review(residual, *, extrapolated, excess=0.0, failures=0, **flags):
     guard, window = safeguard.start(x), secants.empty(x, 3)
     for point, r in ((x, 2.0), (x + 1, 1.0)):
         window, trial = secants.observe(window, point, jnp.array([r, 0]), jnp.float32(1))
-        guard, window, _ = safeguard.review(guard, window, trial, None, rise=jnp.float32(0))
+        guard, window, _ = safeguard.accept_or_reject(
+            guard, window, trial, None, rise=jnp.float32(0)
+        )
     guard = guard._replace(
         extrapolated=jnp.array(extrapolated),
         excesses=guard.excesses.at[0].set(excess),
@@ -22,7 +24,7 @@ def review(residual, *, extrapolated, excess=0.0, failures=0, **flags):
     )
     window, trial = secants.observe(window, x + 3, jnp.array([0, residual]), jnp.float32(1))
     rise = trial.residual_norm - 1
-    return safeguard.review(guard, window, trial, None, rise=rise, **flags)
+    return safeguard.accept_or_reject(guard, window, trial, None, rise=rise, **flags)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +35,6 @@ def review(residual, *, extrapolated, excess=0.0, failures=0, **flags):
         (1.4, {"extrapolated": True, "excess": 1.0}, True, 5e-3),
         (1.6, {"extrapolated": True, "excess": 1.0}, False, 0.1),
         (0.5, {"extrapolated": True, "overshot": True}, False, 0.1),
-        (0.5, {"extrapolated": True, "stagnating": True}, True, 0.1),
         (np.nan, {"extrapolated": False}, False, 0.1),
     ],
 )
@@ -42,6 +43,12 @@ def test_what_is_accepted_and_how_the_ridge_moves(residual, settings, accepted, 
     assert window.point[0] == (3 if accepted else 1)
     assert window.valid.any() == theta.any() == accepted
     assert guard.regularization == pytest.approx(ridge)
+
+
+def test_a_repeated_point_is_followed_by_a_plain_step_and_costs_no_history():
+    guard, window, theta = review(1.01, extrapolated=True, stagnating=True)
+    assert window.point[0] == 3 and window.valid.sum() == 1
+    assert not theta.any() and not guard.extrapolated
 
 
 def test_plain_steps_are_halved_while_they_give_nan():

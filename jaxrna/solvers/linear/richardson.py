@@ -22,7 +22,7 @@ _MIN_COSINE = 0.05  # Far from a normal operator, a Rayleigh quotient can even b
 
 
 def _for_map(evaluate: Callable[[PyTree], Measurement], x0: PyTree) -> Solver:
-    join, method = joining.joiner(x0), anderson.for_problem(x0)
+    join, method = joining.joiner(x0), anderson.anderson(20, attracting=True)
 
     def measure(x: PyTree, _: PyTree) -> Measurement:
         found = evaluate(unpacked(x))

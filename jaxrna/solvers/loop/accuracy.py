@@ -9,6 +9,7 @@ size. The tolerances are powers of the default `rtol`, which suits them to each 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -35,6 +36,9 @@ _NOISE_WHEN_IDLE = 32
 _NOISE_WHEN_STALLED = 200
 # A minimum at zero, as of x⁴, is measured against this share of the size that x has had.
 _NEAR_ZERO = 0.01
+# Far out, x + 1 rounds to x, which is no fixed point. So the rounding in x may be at most
+# this many times that at the start, or this many default tolerances of the residual.
+_MAX_ROUNDING = 10
 
 
 class Evidence(NamedTuple):
@@ -72,6 +76,18 @@ def is_rounding(x: PyTree, found: Measurement, point: Point) -> Array:
     """Whether the residual of a map is all rounding, so that its start is the answer."""
     passes = (point.norms <= NOISE * tree.eps(x) / 2 * point.sizes).all()
     return passes if found.veto is None else passes & ~found.veto()
+
+
+def rounding_error(x: PyTree, point: Point) -> Array:
+    """The most that rounding may have moved the point."""
+    return tree.eps(x) / 2 * point.size
+
+
+def hideable(x: PyTree, first: Point, norm: Array) -> Array:
+    """The rounding error in x that is harmless, once the residual has had this norm."""
+    return _MAX_ROUNDING * jnp.maximum(
+        rounding_error(x, first), stopping.default_rtol(x) * norm
+    )
 
 
 def leaf_gained(evidence: Evidence, point: Point, eps: float) -> Array | bool:
@@ -136,9 +152,10 @@ def _is_idle(evidence: Evidence, new: Observation) -> Array:
 
 def _is_noise(evidence: Evidence, point: Point, errors: Array, x: PyTree) -> Array:
     """Which leaves of an idle run are zero but for rounding, in them or in others."""
-    vanished = point.sizes <= stopping.default_rtol(x) * _unit(evidence, point)
+    reach = point.sizes + errors
+    vanished = reach <= stopping.default_rtol(x) * _unit(evidence, point)
     rounding = _NOISE_WHEN_STALLED * tree.eps(x) * point.size
-    return vanished | ((point.sizes <= rounding) & (point.sizes <= 2 * NOISE * errors))
+    return vanished | ((reach <= rounding) & (point.sizes <= 2 * NOISE * errors))
 
 
 def _unit(evidence: Evidence, point: Point) -> Array:
@@ -168,14 +185,19 @@ def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array
         has_fallen = (norms <= rtol * scales) & (
             is_warm | (point.norm <= rtol * first.norm)
         )
-        accurate = (errors <= rtol**0.75 * scales) & (has_fallen | is_idle)
+        accurate = (errors <= rtol**0.75 * scales) & (has_fallen | new.stalled)
         return (accurate | is_exact).all()
 
     def passes_in_full() -> Array:
-        veto = new.found.veto
-        return passes(leaves.spread(new.x, new.found.counts)) & (
-            True if veto is None else ~veto()
+        holds = passes(leaves.spread(new.x, new.found.counts))
+        # If x has grown so far that its rounding hides the first residual, small entries
+        # have driven the large ones, and each must have settled for its own size.
+        has_grown = rounding_error(new.x, point) > hideable(new.x, first, first.norm)
+        moving = jax.tree.map(
+            lambda x, r: (abs(r) > rtol * abs(x)).any(), new.x, new.found.residual
         )
+        holds &= ~(has_grown & tree.gathered(moving, bool).any())
+        return holds if new.found.veto is None else holds & ~new.found.veto()
 
     nearly = passes(point.size) & jnp.isfinite(point.norm)
     return nearly & _only_if(nearly, passes_in_full, nearly, new.x)

@@ -52,10 +52,12 @@ class Rounds(NamedTuple):
     advance: Callable[[Array, PyTree, Any, Any, Any], tuple[PyTree, Any]]
 
 
-def relative_cost(function: Callable[[PyTree], Any], x: PyTree) -> float:
-    """Roughly what a call costs, in multiplications for each entry of x."""
+def relative_cost(
+    function: Callable[[PyTree], Any], x: PyTree, fused: float = 0.0
+) -> float:
+    """What `cost.of_jaxpr` makes of a call, for each entry of x."""
     size = max(1, sum(leaf.size for leaf in jax.tree.leaves(x)))
-    return cost.of_jaxpr(jax.make_jaxpr(lambda: function(x))().jaxpr, size) / size
+    return cost.of_jaxpr(jax.make_jaxpr(lambda: function(x))().jaxpr, size, fused) / size
 
 
 def solver(rounds: Rounds, first: Step, each_step: bool) -> Solver:
@@ -69,6 +71,8 @@ def solver(rounds: Rounds, first: Step, each_step: bool) -> Solver:
 
     def step(x: PyTree, state: Any, found: Measurement, steps_left: Array) -> Step:
         x, state, momentum, length, num_evals = rounds.extrapolate(x, state, found)
+        if isinstance(length, int) and length == 1:  # There are no cheap steps to compile.
+            return Step(x, state, 1, num_evals)
         length = jnp.clip(steps_left, 1, length)
 
         def one(k: Array, carry: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
@@ -105,6 +109,8 @@ def _step_by_step(rounds: Rounds, first: Step) -> Solver:
         output = rounds.evaluate(x, at.state)
         found = rounds.measure(x, at.state, output)
         ends = at.num_taken == at.length
+        if found.is_judged is not None:
+            ends &= found.is_judged
         return found._replace(details=(found.details, output), is_judged=ends)
 
     def step(x: PyTree, at: _Position, found: Measurement, steps_left: Array) -> Step:

@@ -21,9 +21,6 @@ from jaxrna.solvers.solution import Status
 
 RUNNING = -1
 
-# Far out, x + 1 rounds to x, which is no fixed point. So the rounding in x may be at most
-# this many times that at the start, or this many default tolerances of the residual.
-_MAX_ROUNDING = 10
 # The gradient of exp(-x) underflows on the way to infinity, from within this many times
 # the smallest normal number.
 _NEAR_UNDERFLOW = 1000
@@ -148,7 +145,9 @@ def _rank_map(
     """Whether the point is the best; is within the tolerance; and ends all hope."""
 
     def rank(point: Point) -> tuple[Array, Array]:
-        hidden = jnp.where(_is_too_far(record, point, x), tree.eps(x) / 2 * point.size, 0)
+        hidden = jnp.where(
+            _is_too_far(record, point, x), accuracy.rounding_error(x, point), 0
+        )
         return jnp.maximum(point.norm, hidden), point.norm
 
     small, too_far = point.norm <= record.tolerance, _is_too_far(record, point, x)
@@ -165,11 +164,8 @@ def _rank_linear(
 
 def _is_too_far(record: Record, point: Point, x: PyTree) -> Array:
     """Whether rounding at this point could hide a residual that matters."""
-    unit = tree.eps(x) / 2
-    allowed = jnp.maximum(
-        unit * record.first.size, stopping.default_rtol(x) * record.largest_norm
-    )
-    return unit * point.size > jnp.maximum(record.tolerance, _MAX_ROUNDING * allowed)
+    allowed = accuracy.hideable(x, record.first, record.largest_norm)
+    return accuracy.rounding_error(x, point) > jnp.maximum(record.tolerance, allowed)
 
 
 def _rank_gradient(

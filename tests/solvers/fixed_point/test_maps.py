@@ -26,14 +26,21 @@ BUDGETS = {
 }
 
 
-@pytest.mark.parametrize("bits", [32, 64])
-@pytest.mark.parametrize("name", MAPS)
-def test_the_benchmark_maps(name, bits):
+def solve(name, bits):
     with jax.enable_x64(bits == 64):
         p = MAPS[name]().on_device()
-        found = jaxrna.fixed_point(p.fun, p.x0, args=p.args)
-        assert found.success
-        assert bits == 32 or found.num_evals <= BUDGETS[name]
+        return jax.device_get(jaxrna.fixed_point(p.fun, p.x0, args=p.args))
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_the_benchmark_maps(name):
+    double, single = solve(name, 64), solve(name, 32)
+    assert double.success and double.num_evals <= BUDGETS[name]
+    # In float32 this map is so slow that points 25% off have a residual of mere rounding.
+    assert single.success or name == "nnls"
+    if single.success and name != "sinkhorn":  # Its answer is unique but for a constant.
+        found, right = (np.hstack(jax.tree.leaves(s.x)) for s in (single, double))
+        assert np.linalg.norm(found - right) <= 0.01 * np.linalg.norm(right)
 
 
 def test_a_double_root_is_found_quickly_if_it_need_not_attract():

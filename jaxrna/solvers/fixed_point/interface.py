@@ -1,4 +1,4 @@
-"""`fixed_point`: the driver on x - g(x)."""
+"""`fixed_point`: its arguments, and the derivatives of its answer."""
 
 import contextlib
 import dataclasses
@@ -6,33 +6,25 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
-from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrna._internal import checks, tree
-from jaxrna._internal.packing import unpacked
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers import constrained
+from jaxrna.solvers.fixed_point import solver
 from jaxrna.solvers.linear import inverses
-from jaxrna.solvers.loop import (
-    host,
-    implicit,
-    joining,
-    reporting,
-    running,
-    stopping,
-    untraced,
-)
-from jaxrna.solvers.loop.solver import Measurement, Residual, Solver, Step, add, method_step
+from jaxrna.solvers.loop import host, implicit, reporting, running, stopping, untraced
+from jaxrna.solvers.loop.solver import Measurement, Solver
+from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Iterate, Solution
 from jaxrna.solvers.unknowns import Unknowns
-from jaxrna.transforms import anderson, constraints, nesting
+from jaxrna.transforms import constraints
 from jaxrna.transforms.constraints import Constraints
 
-_Map = Callable[[PyTree], tuple[PyTree, Any]]
+_Output = tuple[PyTree, Any, Any]  # The image, the objective and aux.
+_Map = Callable[[PyTree], _Output]
 
 _IF_UNTRACEABLE = (
     "jaxrna traces fun with JAX. For NumPy, SciPy or other plain Python code, pass "
@@ -56,6 +48,8 @@ def fixed_point(
     progress: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
     jit: bool = True,
+    stride: int | None = None,
+    objective: Callable[..., ArrayLike] | None = None,
     adjoint_steps: ArrayLike | None = None,
 ) -> Solution:
     """Solves `x = fun(x)`, for the fixed point that plain iteration would reach.
@@ -68,9 +62,8 @@ def fixed_point(
         x0: The start: any pytree of real or complex arrays or numbers, or a model, as for
             `minimize`.
         args: More arguments for `fun`. New values compile nothing.
-        method: An optax optimizer that needs no objective. The default is
-            `anderson(attracting=True)`, with a memory that suits the size of the problem.
-            `optax.sgd(1.0)` is plain iteration.
+        method: An optax optimizer with no line search. The default builds on
+            `anderson(attracting=True)`. `optax.sgd(1.0)` is plain iteration.
         bounds: As for `minimize`. The start, each trial and the output of `fun` are
             clipped to them.
         frozen: A pytree of booleans, or a prefix of one, for the leaves to leave alone.
@@ -87,6 +80,13 @@ def fixed_point(
             true result or `StopIteration` ends the run as `STOPPED`.
         jit: If False, `fun` may be any Python code. It gets NumPy arrays of its own, which
             it may overwrite.
+        stride: The steps from one extrapolation to the next. By default a large, cheap map
+            takes rounds of Chebyshev steps in between, which saves time and costs steps.
+            Any other gets 1, which takes the fewest, as does a given `method` or
+            `jit=False`.
+        objective: `objective(x, *args)` is a number that `fun` never raises, such as EM's
+            negative log-likelihood. A trial that raises it is rejected. It is returned as
+            `value`, and its calls are not counted.
         adjoint_steps: If given, the linear solve in a derivative takes at most this many
             steps, and what it has by then is used. 0 differentiates one step of the map at
             the answer. By default the derivative is accurate, or NaN.
@@ -102,21 +102,41 @@ def fixed_point(
     args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
     adjoint_steps = stopping.adjoint_steps(adjoint_steps)
     options = reporting.options(trace, progress, max_steps, callback)
+    stride = None if stride is None else checks.count("stride", stride)
+    if objective is not None and not callable(objective):
+        raise TypeError(f"objective must be a function objective(x), got {objective!r}.")
+    build = Partial(
+        _solver,
+        method=method,
+        stride=stride if jit else stride or 1,
+        each_step=not jit or bool(options.trace_length or options.callback),
+        has_objective=objective is not None,
+    )
     with contextlib.nullcontext() if jit else host.precision_of(x0):
         unknowns = Unknowns(x0, frozen)
         box = constraints.parse(unknowns.start, bounds)
-    options, build = unknowns.showing_whole(options), Partial(_solver, method=method)
-    fun = fun if jit else unknowns.taking_an_array(fun)
+    options = unknowns.showing_whole(options)
+    if not jit:
+        fun = unknowns.taking_an_array(fun)
+        objective = objective and unknowns.taking_an_array(objective)
 
-    def call(x: PyTree, *args: Any) -> tuple[PyTree, Any]:
+    def call(x: PyTree, *args: Any) -> _Output:
+        value = None
+        if objective is not None:  # With jit=False, either function may overwrite x.
+            value = objective(unknowns.merge(x if jit else untraced.copied(x)), *args)
         image, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
-        return unknowns.select("fun's output", image), aux
+        return unknowns.select("fun's output", image), value, aux
 
     if not jit:
-        function = untraced.Function(
-            lambda x: call(x, *args), ("fun's output", untraced.AUX if has_aux else None)
+        form = (
+            "fun's output",
+            objective and untraced.VALUE,
+            untraced.AUX if has_aux else None,
         )
-        data = unknowns.start, box
+        function, data = (
+            untraced.Function(lambda x: call(x, *args), form),
+            (unknowns.start, box),
+        )
         solution = host.solve(
             build, function, data, limits, options, may_pad=method is None
         )
@@ -126,67 +146,41 @@ def fixed_point(
     with unknowns.explaining_errors(_IF_UNTRACEABLE):
         program, x = running.traced(call, x, args, settings=(box, limits), method=method)
     solution = running.solve(build, program, (x, box), limits, options)
-    evaluate, inverse = Partial(_evaluate, program, box), Partial(inverses.of_map)
-    solution = implicit.differentiable(solution, evaluate, inverse, limits, adjoint_steps)
-    return unknowns.complete(solution)
-
-
-def _image(function: _Map, box: Constraints | None, x: PyTree) -> tuple[PyTree, Any]:
-    image, aux = function(x)
-    return constrained.clipped(checks.cast_like("fun's output", image, "x0", x), box), aux
+    return unknowns.complete(_differentiable(solution, program, box, limits, adjoint_steps))
 
 
 def _evaluate(function: _Map, box: Constraints | None, x: PyTree) -> Measurement:
-    image, aux = _image(function, box, x)
-    return Measurement(optax.tree.sub(x, image), aux=aux)
+    image, value, aux = function(x)
+    image = constrained.clipped(checks.cast_like("fun's output", image, "x0", x), box)
+    value = None if value is None else checks.real_scalar(value)
+    return Measurement(optax.tree.sub(x, image), value, aux, details=image)
 
 
 def _solver(
-    function: _Map,
-    data: tuple[PyTree, Constraints | None],
-    *,
-    method: optax.GradientTransformation | None,
+    function: _Map, data: tuple[PyTree, Constraints | None], **choices: Any
 ) -> Solver:
     x0, box = data
-    join = joining.joiner(x0) if method is None and box is None else lambda x: x
-    chosen = nesting.wrap(anderson.for_problem(x0) if method is None else method)
+    return solver.for_map(lambda x: _evaluate(function, box, x), x0, bounds=box, **choices)
 
-    def start() -> Step:
-        state = chosen.init(join(x0))
-        if nesting.has_line_search(state):
-            raise ValueError(
-                "This method has a line search, which needs an objective. Use it with "
-                "minimize, or choose another method, such as jaxrna.anderson()."
-            )
-        return Step(join(x0), state)
 
-    def step(x: PyTree, state: Any, found: Measurement, _: Array) -> Step:
-        move = add if box is None else box.box.step
-        return method_step(chosen, x, state, found.residual, move)
+def _differentiable(
+    solution: Solution,
+    function: _Map,
+    box: Constraints | None,
+    limits: Limits,
+    adjoint_steps: ArrayLike | None,
+) -> Solution:
+    """The objective need not be stationary at the answer, so it is treated like aux."""
+    evaluate = Partial(_with_value_in_aux, function, box)
+    found = dataclasses.replace(solution, value=None, aux=(solution.value, solution.aux))
+    found = implicit.differentiable(
+        found, evaluate, Partial(inverses.of_map), limits, adjoint_steps
+    )
+    return dataclasses.replace(found, value=found.aux[0], aux=found.aux[1])
 
-    def measure(x: PyTree, _: Any) -> Measurement:
-        found = _evaluate(function, box, unpacked(x))
-        if box is None:
-            return found._replace(residual=join(found.residual))
-        return found._replace(residual=constrained.nan_if_invalid(box, found.residual))
 
-    if box is None:
-        return joining.showing_apart(Solver(Residual.MAP, start, step, measure))
-
-    def finish(solution: Solution, tolerance: Array) -> Solution:
-        """Puts on its bound each unknown that the map puts there, if that point passes."""
-        x = jax.tree.map(
-            lambda x, y, lower, upper: jnp.where((y == lower) | (y == upper), y, x),
-            *(solution.x, _image(function, box, solution.x)[0], *box.box),
-        )
-        found = measure(x, None)
-        norm = tree.norm(found.residual)
-        x, aux, norm = optax.tree.where(
-            solution.success & (norm <= tolerance),
-            (x, found.aux, norm),
-            (solution.x, solution.aux, solution.residual_norm),
-        )
-        solution = dataclasses.replace(solution, x=x, aux=aux, residual_norm=norm)
-        return reporting.with_evals(solution, after=2)
-
-    return Solver(Residual.MAP, start, step, measure, finish)
+def _with_value_in_aux(function: _Map, box: Constraints | None, x: PyTree) -> Measurement:
+    found = _evaluate(function, box, x)
+    return Measurement(
+        found.residual, aux=(jax.tree.map(tree.widen, found.value), found.aux)
+    )

@@ -1,0 +1,170 @@
+"""The default method of `fixed_point`: Anderson's, with all that a solver can add to it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxrna._internal import tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.fixed_point import ellipse, fallback, objective, signs, units
+from jaxrna.solvers.fixed_point.ellipse import Ellipse
+from jaxrna.solvers.fixed_point.fallback import Fallback, Mode
+from jaxrna.solvers.fixed_point.objective import Ceiling
+from jaxrna.solvers.fixed_point.units import Units
+from jaxrna.solvers.loop.rounds import Round
+from jaxrna.solvers.loop.solver import Measurement, add
+from jaxrna.transforms import anderson, attraction
+from jaxrna.transforms.anderson import AttractingAndersonState
+from jaxrna.transforms.constraints import Box
+
+
+class State(NamedTuple):
+    """What is carried from one extrapolation to the next."""
+
+    anderson: AttractingAndersonState
+    units: Units | None
+    signs: PyTree
+    fallback: Fallback
+    ceiling: Ceiling | None
+    ellipse: Ellipse | None  # None if there are no rounds.
+
+
+class Anderson(NamedTuple):
+    """The method, for one problem.
+
+    Attributes:
+        x0: The start.
+        box: The bounds.
+        memory_size: The pairs to keep.
+        has_objective: Whether each measurement has a value.
+        in_rounds: Whether Chebyshev steps come between extrapolations.
+        stride: The length of those rounds, or None to learn it.
+    """
+
+    x0: PyTree
+    box: Box | None
+    memory_size: int
+    has_objective: bool
+    in_rounds: bool
+    stride: int | None
+
+    def init(self) -> State:
+        """The state before the first step."""
+        x0, dtype = self.x0, tree.real_dtype(self.x0)
+        mode = Mode.ROUNDS if self.in_rounds else Mode.EVERY_STEP
+        return State(
+            anderson=anderson.start(x0, self.memory_size, attracting=True),
+            units=units.start(x0),
+            signs=signs.start(x0),
+            fallback=fallback.start(mode, dtype),
+            ceiling=objective.start(x0) if self.has_objective else None,
+            ellipse=ellipse.start(dtype) if self.in_rounds else None,
+        )
+
+    def inspect(self, x: PyTree, state: State, found: Measurement) -> Measurement:
+        """Tells the stopping rule which points cannot be the answer."""
+        window = state.anderson.window
+
+        def veto() -> Array:
+            last = (
+                units.unweighted(state.units, v) for v in (window.point, window.residual)
+            )
+            return signs.any_grows(state.signs, (x, found.residual), (*last,))
+
+        if state.ceiling is not None:
+            found = found._replace(
+                is_judged=~objective.is_exceeded(state.ceiling, found.value)
+            )
+        return found._replace(veto=veto)
+
+    def extrapolate(self, x: PyTree, state: State, found: Measurement) -> Round:
+        """Accepts or rejects the point x, and begins the way to the next one."""
+        rejected = state.ceiling is not None and objective.is_exceeded(
+            state.ceiling, found.value
+        )
+        trial, new, accepted = self._propose(x, found.residual, state, rejected)
+        if state.ceiling is not None:
+            ceiling = objective.after(state.ceiling, found.value, accepted)
+            is_plain = ceiling.is_plain | ~new.anderson.window.started
+            new = new._replace(ceiling=ceiling._replace(is_plain=is_plain))
+        if state.ellipse is None:
+            return Round(trial, new, None, 1)
+
+        (window, guard, _), mode = new.anderson, new.fallback.mode
+        ratio = window.residual_norm / state.anderson.window.residual_norm
+        shape = ellipse.after(state.ellipse, accepted, ratio, self.stride)
+        is_round = (mode < Mode.EVERY_STEP) & window.started & (guard.damping == 1)
+        length = jnp.where(is_round, self.stride or ellipse.round_length(shape.width), 1)
+        is_chebyshev = is_round & (shape.width < 1)
+        if new.ceiling is not None:
+            is_chebyshev &= ~new.ceiling.is_plain
+        # Chebyshev steps are on trial too. If they fail, a plain step is not to blame.
+        guard = guard._replace(
+            extrapolated=guard.extrapolated | is_chebyshev,
+            num_failures=jnp.where(is_chebyshev, 0, guard.num_failures),
+        )
+        inner, width = (
+            new.anderson._replace(guard=guard),
+            jnp.where(is_chebyshev, shape.width, 1),
+        )
+        new = new._replace(anderson=inner, ellipse=shape)
+        return Round(trial, new, (trial, jnp.ones_like(width), width), length)
+
+    def advance(
+        self, k: Array, x: PyTree, momentum: Any, image: PyTree, state: State
+    ) -> tuple[PyTree, Any]:
+        """A Chebyshev step from x. An entry that would become NaN stays where it is."""
+        last, weight, width = momentum
+        weight = ellipse.next_weight(k, weight, width)
+        y = tree.combine((1, image), (weight - 1, optax.tree.sub(image, last)))
+        y = signs.limit(y, image, state.signs, self.box)
+        y = jax.tree.map(lambda y, x: jnp.where(jnp.isnan(y), x, y), y, x)
+        return y, (x, weight, width)
+
+    def _propose(
+        self, x: PyTree, residual: PyTree, state: State, rejected: Array | bool
+    ) -> tuple[PyTree, State, Array]:
+        """The next point, the state for it, and whether x was accepted."""
+        x, residual = (units.weighted(state.units, v) for v in (x, residual))
+        origin, step, inner, _, size = anderson.propose(
+            state.anderson, x, residual, rejected=rejected
+        )
+        window, accepted = inner.window, inner.guard.num_failures == 0
+        norm = jnp.where(accepted, window.residual_norm, jnp.nan)
+        weights, reweighted = units.balance(state.units, x, residual, size, norm)
+        record, switched = fallback.after(
+            state.fallback,
+            norm,
+            inner.attraction.first_norm,
+            tree.eps(x) * size,
+            reweighted,
+        )
+        is_plain, restarts = record.mode == Mode.PLAIN, switched | reweighted
+
+        best = optax.tree.where(switched, inner.attraction.best_point, window.point)
+        trial, image, best = (
+            units.unweighted(state.units, v)
+            for v in (
+                add(origin, step),
+                optax.tree.sub(window.point, window.residual),
+                best,
+            )
+        )
+        kept = signs.after(state.signs, image)
+        trial = signs.limit(trial, image, kept, self.box)
+        trial = optax.tree.where(
+            restarts, optax.tree.where(is_plain & switched, self.x0, best), trial
+        )
+        inner = anderson.forget(inner, restarts | is_plain)
+        if weights is not None:
+            inner = inner._replace(
+                attraction=attraction.in_new_units(inner.attraction, reweighted)
+            )
+        return (
+            trial,
+            state._replace(anderson=inner, units=weights, signs=kept, fallback=record),
+            accepted,
+        )

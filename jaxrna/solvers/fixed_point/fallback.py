@@ -1,0 +1,76 @@
+"""Which iteration to run: the fastest that still makes progress."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+_CLEAR_FALL = 0.9
+# Extrapolations without a clear fall. Anderson's method on a lasso takes up to 200 to find
+# the support. A round holds at least ten steps.
+_PATIENCE = 300
+_PATIENCE_IN_ROUNDS = 30
+_NEAR_ROUNDING = 1000  # In epsilons of x. From here, no other mode would gain more.
+
+
+class Mode(enum.IntEnum):
+    """Each gives way to the next, and the last two take turns."""
+
+    ROUNDS = 0
+    EVERY_STEP = 1  # Extrapolate at every step.
+    PLAIN = (
+        2  # Never extrapolate. This runs from the start, so it ends where a user's would.
+    )
+
+
+class Fallback(NamedTuple):
+    """The mode, and the record of its progress."""
+
+    mode: Array
+    level: Array  # The residual norm at the last progress.
+    peak: Array  # The highest norm in this mode.
+    num_idle: Array
+    patience: Array
+
+
+def start(mode: Mode, dtype: DTypeLike) -> Fallback:
+    """A clean record."""
+    counts = (jnp.asarray(n, jnp.int32) for n in (mode, 0, _PATIENCE))
+    mode_, zero, patience = counts
+    return Fallback(
+        mode_, jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), zero, patience
+    )
+
+
+def after(
+    record: Fallback, norm: Array, first_norm: Array, rounding: Array, reweighted: Array
+) -> tuple[Fallback, Array]:
+    """The record after one extrapolation, and whether the mode has changed.
+
+    Args:
+        record: The record so far.
+        norm: The residual norm, or NaN if the point was rejected.
+        first_norm: That at the start.
+        rounding: The norm of x, times the machine epsilon.
+        reweighted: Whether the next norms will be in other units.
+    """
+    is_plain, in_rounds = record.mode == Mode.PLAIN, record.mode < Mode.EVERY_STEP
+    # The residual of a map that is far from normal grows for a long time before it falls.
+    progress = (norm < _CLEAR_FALL * record.level) | (is_plain & (norm > record.peak))
+    is_done = (norm <= _NEAR_ROUNDING * rounding) & (norm < first_norm / 2)
+    num_idle = jnp.where(progress | is_done, 0, record.num_idle + 1)
+    changes = num_idle > jnp.where(in_rounds, _PATIENCE_IN_ROUNDS, record.patience)
+    # There, extrapolation can also reach an x so large that it rounds away the residual.
+    is_astray = (norm <= _NEAR_ROUNDING * rounding) & (rounding > first_norm / 2)
+    changes |= jnp.where(is_plain, ~jnp.isfinite(norm), is_astray & (record.peak > 0))
+    return Fallback(
+        mode=jnp.where(changes, record.mode + jnp.where(is_plain, -1, 1), record.mode),
+        level=jnp.where(
+            changes | reweighted, jnp.inf, jnp.where(progress, norm, record.level)
+        ),
+        peak=jnp.where(changes, 0, jnp.fmax(record.peak, norm)),
+        num_idle=jnp.where(changes, 0, num_idle),
+        patience=jnp.where(changes & is_plain, 2 * record.patience, record.patience),
+    ), changes
