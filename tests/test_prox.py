@@ -1,5 +1,6 @@
 """Each prox against a numerical minimiser, and its conjugate against a closed form."""
 
+import functools
 import pickle
 
 import jax
@@ -83,12 +84,17 @@ def minimiser(f, v, step, bounds=(-50, 50)):
     ).x
 
 
+@functools.cache
+def compiled_pair(make):
+    return jax.jit(lambda v, step: (make()(v, step), prox.conjugate(make())(v, step)))
+
+
 @pytest.mark.parametrize("name", CASES)
 @given(v=st.floats(-5, 5), step=st.floats(0.05, 5))
 def test_against_a_minimiser_and_moreaus_identity(name, v, step):
     make, f, conjugate, domain = CASES[name]
     with jax.enable_x64(True):
-        ours, dual = make()(v, step), prox.conjugate(make())(v, step)
+        ours, dual = compiled_pair(make)(v, step)
     assert_allclose(ours, minimiser(f, v, step), atol=1e-5)
     assert_allclose(dual, minimiser(conjugate, v, step, domain), atol=1e-5)
 
@@ -104,7 +110,7 @@ def test_groups_and_complex_entries_shrink_together():
     assert_allclose(prox.l21(2.0, (0,))(v, 0.5), shrunk, rtol=1e-6)
     projected = prox.conjugate(prox.l21(2.0, 0))(v, 0.5)
     assert_allclose(projected, v * [2 / 5, 1, 1], rtol=1e-5)
-    assert np.isfinite(jax.grad(lambda v: prox.l21(2.0, 0)(v, 0.5).sum())(v)).all()
+    assert np.isfinite(jax.jit(jax.grad(lambda v: prox.l21(2.0, 0)(v, 0.5).sum()))(v)).all()
 
 
 @pytest.mark.parametrize("bits", [32, 64])
@@ -204,7 +210,7 @@ def test_other_infinite_settings():
 
 def test_a_weight_of_zero_has_the_derivative_of_the_identity():
     for free in (prox.l1(0.0), prox.l21(0.0, 0), prox.logistic(1.0, 0.0)):
-        assert_allclose(jax.jacrev(free)(np.zeros(2), 1.0), np.eye(2))
+        assert_allclose(jax.jit(jax.jacrev(free))(np.zeros(2), 1.0), np.eye(2))
 
 
 @pytest.mark.parametrize("name", ["l1", "l21", "squared_l2", "huber", "l2_ball", "affine"])

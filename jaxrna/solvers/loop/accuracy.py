@@ -75,7 +75,13 @@ def start(first: Point) -> Evidence:
 def is_rounding(x: PyTree, found: Measurement, point: Point) -> Array:
     """Whether the residual of a map is all rounding, so that its start is the answer."""
     passes = (point.norms <= NOISE * tree.eps(x) / 2 * point.sizes).all()
-    return passes if found.veto is None else passes & ~found.veto()
+    # A veto that answers for whole leaves is too costly to compile for the start as well.
+    return passes & (found.is_auxiliary is None and ~_is_vetoed(found, False))
+
+
+def _is_vetoed(found: Measurement, stalled: Array | bool) -> Array:
+    answers = jnp.atleast_1d(False if found.veto is None else found.veto())
+    return jnp.where(stalled, answers[-1], answers[0])
 
 
 def rounding_error(x: PyTree, point: Point) -> Array:
@@ -177,11 +183,16 @@ def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array
     is_exact |= sizes + errors <= rtol**2.5 * jnp.minimum(evidence.largest_sizes, 1)
     is_exact |= is_idle & _is_noise(evidence, point, norms, new.x)
 
+    is_auxiliary = new.found.is_auxiliary
+    if is_auxiliary is not None:  # The veto tells a leaf on a kink from one that is stuck.
+        is_exact |= is_auxiliary | (norms == 0)
+
     def passes(spread: Array) -> Array:
         scales = jnp.minimum(sizes, spread)
         # From a warm start the residual cannot fall far. More steps must pass instead.
         is_warm = first.norm <= rtol**0.75 * jnp.minimum(point.size, spread)
         is_warm &= evidence.num_steps >= _RECENT_STEPS
+        is_warm |= is_auxiliary is not None  # Then the first residual may be all theirs.
         has_fallen = (norms <= rtol * scales) & (
             is_warm | (point.norm <= rtol * first.norm)
         )
@@ -197,10 +208,11 @@ def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array
             lambda x, r: (abs(r) > rtol * abs(x)).any(), new.x, new.found.residual
         )
         holds &= ~(has_grown & tree.gathered(moving, bool).any())
-        return holds if new.found.veto is None else holds & ~new.found.veto()
+        return holds & ~_is_vetoed(new.found, new.stalled)
 
     nearly = passes(point.size) & jnp.isfinite(point.norm)
-    return nearly & _only_if(nearly, passes_in_full, nearly, new.x)
+    is_costly = new.found.veto is not None
+    return nearly & _only_if(nearly, passes_in_full, nearly, new.x, is_costly)
 
 
 def _is_minimum(
@@ -238,9 +250,11 @@ def _is_minimum(
     return evidence._replace(spread=spread, num_settled=settled), passes
 
 
-def _only_if(needed: Array, compute: Callable[[], T], otherwise: T, x: PyTree) -> T:
-    """`compute()`, which is skipped if it is not needed and would read a large `x`."""
-    if tree.dimension(x) < tree.LARGE:
+def _only_if(
+    needed: Array, compute: Callable[[], T], otherwise: T, x: PyTree, costly: bool = False
+) -> T:
+    """`compute()`, which is skipped if not needed, and `costly` or reading a large `x`."""
+    if tree.dimension(x) < tree.LARGE and not costly:
         return compute()
     names = axes.varying_in((x, otherwise))
     branches = (lambda: axes.vary(compute(), names), lambda: axes.vary(otherwise, names))

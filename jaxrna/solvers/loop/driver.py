@@ -35,6 +35,8 @@ class Loop(NamedTuple):
     report: Report
     result: Result
     max_steps: Array
+    # If some points are not judged, the last one that was, and its residual.
+    judged: tuple[PyTree, PyTree] | None = None
 
     @property
     def is_running(self) -> Array:
@@ -69,6 +71,7 @@ def start(solver: Solver, limits: Limits, options: Options) -> tuple[Loop, Itera
         report=reporting.start(options, now),
         result=result,
         max_steps=jnp.asarray(limits.max_steps, jnp.int32),
+        judged=None if found.is_judged is None else (step.x, found.residual),
     ), now
 
 
@@ -87,13 +90,14 @@ def observe(
     num_evals = jnp.where(running, last.num_evals + step.num_evals, last.num_evals)
 
     found = solver.measure(step.x, step.state)
-    before = loop.x, loop.measurement.residual
+    before = loop.judged or (loop.x, loop.measurement.residual)
     record, verdict = success.judge(
         solver.kind, loop.record, last.best, before, step.x, found, num_steps
     )
-    counts = running
+    counts, judged = running, None
     if found.is_judged is not None:
         record = optax.tree.where(found.is_judged, record, loop.record)
+        judged = optax.tree.where(found.is_judged, (step.x, found.residual), before)
         counts &= found.is_judged
     best = Best(step.x, found.aux, verdict.point)
     result = Result(
@@ -105,7 +109,8 @@ def observe(
     now = _shown(step.x, found, verdict.point, result)
     report = reporting.after(options, loop.report, now, count + 1, running, loop.max_steps)
     carried = found.carried()
-    return Loop(step.x, step.state, carried, record, report, result, loop.max_steps), now
+    loop = Loop(step.x, step.state, carried, record, report, result, loop.max_steps, judged)
+    return loop, now
 
 
 def finish(solver: Solver, loop: Loop, unfinished: Status = Status.MAX_STEPS) -> Solution:

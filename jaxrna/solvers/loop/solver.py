@@ -50,6 +50,9 @@ class Measurement(NamedTuple):
         details: Whatever else the solver needs for its next step.
         veto: Says whether the solver knows that this point is no solution, however small
             its residual. It is called only with no `rtol`, on points that nearly pass.
+            It may give two answers: the second holds once the run has stalled.
+        is_auxiliary: A flag for each leaf, true if only the veto asks for its accuracy.
+            Multipliers are such leaves, since they need not be unique.
         gave_up: Whether the solver can get no further, which ends the run as a stall does.
         is_judged: False for a point within a round, which is reported and nothing more.
         counts: If the leaves are vectors that end in padding, their sizes without it.
@@ -61,6 +64,7 @@ class Measurement(NamedTuple):
     aux: Any = None
     details: Any = None
     veto: Callable[[], Array] | None = None
+    is_auxiliary: Any = None
     gave_up: Array | None = None
     is_judged: Array | None = None
     counts: Array | None = None

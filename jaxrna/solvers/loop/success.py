@@ -61,6 +61,8 @@ def start(
     point = points.first(x, found, is_map, by_accuracy)
     given = limits._replace(rtol=0.0) if by_accuracy else limits
     tolerance = stopping.tolerance(given, point.norm, x)
+    if by_accuracy and found.veto is not None:  # Even a residual of 0 may be vetoed.
+        tolerance = jnp.where(tolerance > 0, tolerance, -1)
     passes = point.norm <= tolerance
     if by_accuracy and is_map:
         passes |= accuracy.is_rounding(x, found, point)

@@ -19,9 +19,14 @@ _STEPS_PER_PROBE = 2  # In the first, one half may not have felt the other yet.
 PROBE_EVALS = _NUM_PROBES * _STEPS_PER_PROBE
 _MAX_CHANGE = 1e4  # One noisy measurement must not take the weight out of reach.
 _BLIND_CHANGE = 10.0  # For when one half stays at zero, which tells only the direction.
-_MIN_SPEED = 8  # In epsilons a step. Rounding holds back a half that moves more slowly.
-# The wait between reviews is the run so far over this, since a run slows as it goes on.
-_STEPS_PER_WAIT = 3
+# A half that moves by fewer epsilons of its size a step may be moved by rounding alone, as
+# x is when it sits on a large constant.
+_MIN_SPEED = 8
+# A change of weight empties the history, which a long run needs for longer. So the weight
+# is kept for this share of the steps so far.
+_WAIT = 1 / 3
+_MIN_CHANGE = 2.0  # A smaller one would gain less than the history is worth.
+_SMOOTHING = 0.75  # The weight takes this share of each change, on a log scale.
 
 
 def exceeds(factor: Array, limit: float) -> Array:
@@ -60,9 +65,10 @@ class Motion(NamedTuple):
         return cls(norms(optax.tree.sub(after, before), tree.one_if_zero(sizes)), sizes)
 
     def without_noise(self, weight: Array, rounding: Array) -> "Motion":
-        """No move at all, if it is within the rounding that each half hands the other.
+        """Counts the move as none if it is no longer than the rounding of the larger half.
 
-        The ratio of such moves only echoes the weight, however wrong that is.
+        The steps carry rounding errors from one half to the other, scaled by the weight. So
+        the ratio of two such moves is the present weight, whether or not that is right.
         """
         units = jnp.stack([weight, jnp.ones_like(weight)]).astype(self.sizes.dtype)
         is_noise = (self.lengths * units).max() <= rounding * (self.sizes * units).max()
@@ -86,26 +92,34 @@ class Motion(NamedTuple):
         return ratio.astype(weight.dtype)
 
 
-class Path(NamedTuple):
-    """The moves since the weight was last reviewed, whose lengths are summed."""
+class Balance(NamedTuple):
+    """The weight, and how far x and y have travelled since it was last reconsidered."""
 
+    weight: Array
     lengths: Array
     first_step: Array
 
-    def extended(
-        self, motion: Motion, step: Array, weight: Array, eps: float
-    ) -> tuple["Path", Array]:
-        """Adds a move. Returns also the imbalance if a review is due, and otherwise 1."""
-        whole, steps = (
-            motion._replace(lengths=self.lengths + motion.lengths),
-            step - self.first_step,
+    @classmethod
+    def start(cls, weight: Array) -> "Balance":
+        """No move yet."""
+        return cls(weight, jnp.zeros(2, weight.dtype), jnp.zeros((), jnp.int32))
+
+    def after(self, motion: Motion, step: Array, eps: float) -> "Balance":
+        """Adds the move that ended at this step, and changes the weight if that is due."""
+        weight, dtype = self.weight, motion.sizes.dtype
+        path = motion._replace(lengths=self.lengths.astype(dtype) + motion.lengths)
+        steps = (step - self.first_step).astype(dtype)
+        is_due = steps >= jnp.floor(_WAIT * self.first_step.astype(dtype))
+        # A distant start can leave both halves stuck, and then there is no history to lose.
+        is_due |= (motion.lengths <= eps * motion.sizes).all()
+        rounding = _MIN_SPEED * eps * steps
+        imbalance = path.without_noise(weight, rounding).imbalance(weight, rounding)
+        changes = is_due & exceeds(imbalance, _MIN_CHANGE)
+        return Balance(
+            jnp.where(changes, in_range(weight * imbalance**_SMOOTHING), weight),
+            jnp.where(is_due, 0, path.lengths).astype(weight.dtype),
+            jnp.where(is_due, step, self.first_step),
         )
-        is_due = steps >= self.first_step // _STEPS_PER_WAIT
-        rounding = _MIN_SPEED * eps * steps.astype(motion.sizes.dtype)
-        imbalance = whole.without_noise(weight, rounding).imbalance(weight, rounding)
-        return Path(
-            jnp.where(is_due, 0, whole.lengths), jnp.where(is_due, step, self.first_step)
-        ), jnp.where(is_due, imbalance, 1)
 
 
 def first_weight(equal: Splitting, start: Pair) -> Array:

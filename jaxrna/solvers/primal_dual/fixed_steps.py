@@ -1,9 +1,10 @@
-"""The problem for the loop when the user gives a method or a step.
+"""The solvers for when the user gives a method or a step.
 
 The loop's point is the scaled pair z, and the method gets z less its image.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,65 +13,91 @@ import optax
 from jax import Array, lax
 
 from jaxrna._internal import tree
-from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import reporting
-from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.old_loop.problem import Evaluation, Problem
-from jaxrna.solvers.primal_dual import success
+from jaxrna.solvers.loop import reporting, rounds
+from jaxrna.solvers.loop.rounds import Round, Rounds
+from jaxrna.solvers.loop.solver import Measurement, Residual, Solver, Step, method_step
+from jaxrna.solvers.primal_dual import optimality
 from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
 from jaxrna.solvers.primal_dual.step_sizes import Moduli
-from jaxrna.solvers.solution import Iterate, Solution
+from jaxrna.solvers.solution import Solution
+from jaxrna.transforms import nesting
 
-# Left alone, changing steps cut the error only as 1/k. So they start afresh at each power
-# of two from this one, before which a restart loses more than it gains.
+# Left alone, changing steps cut the error of a ridge regression only as 1/k. So they start
+# afresh at each power of two from this one. Sooner, denoising would lose by it.
 _FIRST_RESTART = 512
 
 
-def evaluate(split: Splitting, z: Pair) -> Evaluation:
+def evaluate(split: Splitting, z: Pair) -> Measurement:
     """The residual at a scaled pair."""
-    return Evaluation(split.residual(split.unscaled(z)))
+    return Measurement(split.residual(split.unscaled(z)))
 
 
-def problem(
-    split: Splitting, start: Pair, method: optax.GradientTransformation, limits: Limits
-) -> Problem:
-    """The map with constant steps. The solution holds the pair, no longer scaled."""
-    return Problem(
-        start=split.scaled(start),
-        method=method,
-        evaluate=lambda z: evaluate(split, z),
-        success=success.for_fixed_steps(limits),
-        show=lambda now: _shown(now, *split.unscaled(now.x)),
-        finish=lambda found, tolerance: _polished(split, found, tolerance),
-    )
+def solver(
+    split: Splitting,
+    scales: optimality.Scales | None,
+    start: Pair,
+    method: optax.GradientTransformation,
+    stride: int,
+    each_step: bool,
+) -> Solver:
+    """The map with constant steps. The solution holds the pair, no longer scaled.
+
+    With a stride, the method extrapolates that power of the map, as the paper suggests.
+    """
+    z0 = split.scaled(start)
+    first = Step(z0, _first_state(method, z0))
+
+    def apply(z: Pair, _: Any = None) -> tuple[Pair, Pair]:
+        pair = split.unscaled(z)
+        after, products = split.with_products(pair)
+        return split.scaled(optax.tree.sub(pair, after)), products
+
+    def measure(z: Pair, _: Any, output: tuple[Pair, Pair]) -> Measurement:
+        return optimality.measurement(split, scales, split.unscaled(z), *output)
+
+    if stride == 1:
+        return Solver(
+            Residual.MAP,
+            lambda: first,
+            lambda z, state, found, _: method_step(method, z, state, found.residual),
+            lambda z, state: measure(z, state, apply(z)),
+            _polisher(split),
+        )
+
+    def extrapolate(z: Pair, state: Any, found: Measurement) -> Round:
+        origin, inner, has_begun = state
+        image = optax.tree.sub(z, found.residual)
+        z, inner = lax.cond(
+            has_begun,
+            lambda: method_step(method, origin, inner, optax.tree.sub(origin, image))[:2],
+            lambda: (image, inner),
+        )
+        return Round(z, (z, inner, has_begun | True), None, stride)
+
+    def advance(k: Array, z: Pair, _: None, output: Any, state: Any) -> tuple[Pair, None]:
+        return optax.tree.sub(z, output[0]), None
+
+    first = first._replace(state=(z0, first.state, jnp.asarray(False)))
+    parts = Rounds(apply, measure, extrapolate, advance)
+    return rounds.solver(parts, first, each_step)._replace(finish=_polisher(split))
 
 
-def _shown(now: Iterate, x: PyTree, y: PyTree) -> Iterate:
-    return now._replace(x=x, dual=y)
-
-
-def _polished(split: Splitting, found: Solution, tolerance: Array) -> Solution:
-    """Takes one more plain step, since only a prox's output is sparse or feasible."""
-    pair = split.unscaled(found.x)
-    after = split.iterate(pair)
-    norm = tree.norm(split.residual(after))
-    passes = found.success & (norm <= tolerance)
-    pair, norm = optax.tree.where(passes, (after, norm), (pair, found.residual_norm))
-    found = dataclasses.replace(found, x=pair, residual_norm=norm)
-    return reporting.with_evals(found, after=2)
-
-
-def with_changing_steps(problem: Problem, split: Splitting, moduli: Moduli) -> Problem:
+def changing_solver(
+    split: Splitting,
+    scales: optimality.Scales | None,
+    start: Pair,
+    method: optax.GradientTransformation,
+    moduli: Moduli,
+) -> Solver:
     r"""Chambolle and Pock's Algorithm 2, where just one of the moduli is positive.
 
     $$\theta = \frac{1}{\sqrt{1 + 2 \gamma \tau}}, \quad \tau^+ = \theta \tau, \quad
     \sigma^+ = \sigma / \theta$$
 
     If that modulus is the one of f*, x and y swap roles. The residual is divided by the
-    changes in the steps, so that a shrinking step cannot pass for convergence, and a
-    transformation that tracks them multiplies them back in.
+    changes in the steps, so that a shrinking step cannot pass for convergence.
     """
-    one = jnp.ones_like(split.theta)
+    one, z0 = jnp.ones_like(split.theta), split.scaled(start)
     delta, gamma = moduli.or_zero(one)
     dual_first = (delta > 0) & (gamma == 0)
     tau, sigma = (
@@ -84,30 +111,52 @@ def with_changing_steps(problem: Problem, split: Splitting, moduli: Moduli) -> P
         factors = shrinkage, 1 / (shrinkage * theta)
         return theta, optax.tree.where(dual_first, factors[::-1], factors)
 
-    def evaluate(z: Pair, shrinkage: Array = one) -> Evaluation:
-        pair, (theta, factors) = split.unscaled(z), changes(shrinkage)
+    def measure(z: Pair, state: Any) -> Measurement:
+        pair, (theta, factors) = split.unscaled(z), changes(state[0])
         now = split.with_steps_times(*factors)._replace(theta=theta * split.theta)
+
+        def swapped(pair: Pair) -> tuple[Pair, Pair]:
+            after, products = now.swapped().with_products(pair[::-1])
+            return after[::-1], products[::-1]
+
         if moduli.delta is None:
-            after = now.iterate(pair)
+            after, products = now.with_products(pair)
         else:
-            swapped = lambda pair: now.swapped().iterate(pair[::-1])[::-1]  # noqa: E731
-            after = lax.cond(dual_first, swapped, now.iterate, pair)
+            after, products = lax.cond(dual_first, swapped, now.with_products, pair)
         rates = tree.multiply((1 / factors[0], 1 / factors[1]), optax.tree.sub(pair, after))
-        return Evaluation(split.scaled(rates))
+        return optimality.measurement(split, scales, pair, split.scaled(rates), products)
 
-    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
-        del params
-        shrinkage, k = state[0], state[1] + 1
+    def step(z: Pair, state: Any, found: Measurement, _: Array) -> Step:
+        shrinkage, k, inner = state[0], state[1] + 1, state[2]
         theta, factors = changes(shrinkage)
+        new = method_step(method, z, inner, tree.multiply(factors, found.residual))
         restart = (k >= _FIRST_RESTART) & (k & (k - 1) == 0)
-        return tree.multiply(factors, updates), (
-            jnp.where(restart, 1, shrinkage * theta),
-            k,
-        )
+        return new._replace(state=(jnp.where(restart, 1, shrinkage * theta), k, new.state))
 
-    tracker = optax.GradientTransformation(lambda params: (one, jnp.int32(0)), update)
-    return problem._replace(
-        method=optax.chain(tracker, problem.method),
-        evaluate=evaluate,
-        evaluate_next=lambda z, state: evaluate(z, state[0][0]),
-    )
+    first = Step(z0, (one, jnp.int32(0), _first_state(method, z0)))
+    return Solver(Residual.MAP, lambda: first, step, measure, _polisher(split))
+
+
+def _first_state(method: optax.GradientTransformation, z: Pair) -> optax.OptState:
+    state = nesting.wrap(method).init(z)
+    if nesting.has_line_search(state):
+        raise ValueError(
+            "This method has a line search, which needs an objective. Use it with "
+            "minimize, or choose another method, such as jaxrna.anderson()."
+        )
+    return state
+
+
+def _polisher(split: Splitting) -> Callable[[Solution, Array], Solution]:
+    """Ends with one more plain step, since only a prox's output is sparse or feasible."""
+
+    def finish(found: Solution, tolerance: Array) -> Solution:
+        pair = split.unscaled(found.x)
+        after = split.iterate(pair)
+        norm = tree.norm(split.residual(after))
+        passes = found.success & (norm <= tolerance)
+        pair, norm = optax.tree.where(passes, (after, norm), (pair, found.residual_norm))
+        found = dataclasses.replace(found, x=pair, residual_norm=norm)
+        return reporting.with_evals(found, after=2)
+
+    return finish

@@ -17,15 +17,15 @@ from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.prox import Prox
 from jaxrna.solvers.linear import inverses
-from jaxrna.solvers.loop import implicit, reporting, stopping
+from jaxrna.solvers.loop import implicit, reporting, running, stopping
 from jaxrna.solvers.loop.reporting import Observer
+from jaxrna.solvers.loop.solver import Solver
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.old_loop import running
-from jaxrna.solvers.old_loop.problem import Problem
 from jaxrna.solvers.primal_dual import (
     balanced_steps,
     balancing,
     fixed_steps,
+    optimality,
     step_sizes,
     strides,
 )
@@ -77,8 +77,9 @@ def primal_dual(
     every ten steps. Give any of those four, and the steps are no longer balanced.
 
     The residual is what one iteration changes in $(x / \sqrt\tau, y / \sqrt\sigma)$, under
-    steps that are fixed at the start. After a success `x` is an output of `prox_g`, with
-    its exact zeros and bounds, unless the start passed or that output would not.
+    steps that are fixed at the start if there is a tolerance.
+    After a success `x` is an output of `prox_g`, with its exact zeros and bounds, unless
+    the start passed or that output would not.
 
     Args:
         operator: $A$: a matrix, a `jax.experimental.sparse` matrix, or a linear function.
@@ -98,7 +99,7 @@ def primal_dual(
         method: What extrapolates the iteration. `optax.sgd(1.0)` is the plain method. With
             given steps, the default is `anderson()`.
         rtol: Stop once the residual norm is within `atol + rtol * (its first value)`. By
-            default the solver decides when `x` is accurate.
+            default, once `x` is accurate and the pair is a saddle point.
         atol: A residual norm within this always passes.
         max_steps: The most iterations to take.
         trace: Whether to record each step in `Solution.trace`. A function of `now` is
@@ -149,19 +150,19 @@ def primal_dual(
     balanced = method is None and not jax.tree.leaves(given)
     changing = stride in (None, 1) and _takes_changing_steps(method, start, given, moduli)
     plan, calls = _plan(
-        *staging.detach((start, given, moduli, limits.atol)),
+        *staging.detach((start, given, moduli, limits)),
         sides=staging.detach(sides),
         balanced=balanced,
         changing=changing,
     )
-    single_steps = bool(options.trace_length or options.shows_iterates)
+    each_step = bool(options.trace_length or options.shows_iterates)
     build = Partial(
-        _problem, method=method, stride=stride, changing=changing, single_steps=single_steps
+        _solver, method=method, stride=stride, changing=changing, each_step=each_step
     )
     found = running.solve(build, sides, (start, plan, moduli), limits, options)
     split = plan.splitting(sides)
     if balanced:
-        split = split.weighted(found.aux.weight)
+        split = split.weighted(found.aux)
     found = _differentiable(dataclasses.replace(found, aux=None), split, limits)
     found = dataclasses.replace(found, x=found.x[0], dual=found.x[1])
     return reporting.with_evals(found, before=calls)
@@ -249,8 +250,10 @@ class _Plan(NamedTuple):
 
     steps: Pair
     theta: Array
-    first_weight: Array | None = None  # These two are for balanced steps.
+    scales: optimality.Scales | None  # None if an `rtol` decides on success.
+    first_weight: Array | None = None  # These are for balanced steps.
     measure: tuple[Pair, Array] | None = None  # The steps and θ that define the residual.
+    has_tolerance: Array | None = None
 
     def splitting(self, sides: _Sides) -> Splitting:
         return Splitting(sides, self.steps, self.theta)
@@ -261,7 +264,7 @@ def _plan(
     start: Pair,
     given: Steps,
     moduli: Moduli,
-    atol: ArrayLike,
+    limits: Limits,
     *,
     sides: _Sides,
     balanced: bool,
@@ -270,44 +273,51 @@ def _plan(
     """Chooses the steps. Returns also the number of operator calls that this took."""
     equal, calls = step_sizes.complete(sides, start[0], given)
     split = step_sizes.for_curvatures(equal, given, moduli, changing)
-    plan = _Plan(split.steps, split.theta)
+    scales = None
+    if limits.rtol is None:
+        longest, more = step_sizes.longest(equal, start[0], given)
+        scales = optimality.scales(longest, start)
+        calls += more + optimality.NUM_PROBES
+    plan = _Plan(split.steps, split.theta, scales)
     if balanced:
         weight = balancing.first_weight(equal, start)
         is_extreme = balancing.exceeds(weight, _MAX_WEIGHT_FOR_EQUAL_STEPS)
         relative = equal.weighted(jnp.where(is_extreme, weight, 1))
         # An absolute tolerance needs units that the user can know.
-        measure = optax.tree.where(jnp.asarray(atol) > 0, split[1:], relative[1:])
-        plan = _Plan(equal.steps, equal.theta, weight, measure)
+        has_atol = jnp.asarray(limits.atol) > 0
+        measure = optax.tree.where(has_atol, split[1:], relative[1:])
+        has_tolerance = has_atol | (limits.rtol is not None)
+        plan = _Plan(equal.steps, equal.theta, scales, weight, measure, has_tolerance)
         calls += balancing.PROBE_EVALS
     return axes.vary(plan, axes.varying_in(start)), jnp.asarray(calls, jnp.int32)
 
 
-def _problem(
+def _solver(
     sides: _Sides,
     data: tuple[Pair, _Plan, Moduli],
-    limits: Limits,
     *,
     method: optax.GradientTransformation | None,
     stride: int | None,
     changing: bool,
-    single_steps: bool,
-) -> Problem:
+    each_step: bool,
+) -> Solver:
     start, plan, moduli = data
-    split = plan.splitting(sides)
-    if plan.first_weight is not None and plan.measure is not None:
-        measure, stride = (
-            Splitting(sides, *plan.measure),
-            stride or strides.choose(split, start),
-        )
-        return balanced_steps.problem(
-            split, measure, plan.first_weight, start, limits, stride, single_steps
-        )
-    problem = fixed_steps.problem(split, start, method or anderson(), limits)
+    split, method = plan.splitting(sides), method or anderson()
     if changing:
-        return fixed_steps.with_changing_steps(problem, split, moduli)
-    if stride and stride > 1:
-        return strides.with_stride(problem, limits, stride, single_steps)
-    return problem
+        return fixed_steps.changing_solver(split, plan.scales, start, method, moduli)
+    if plan.first_weight is None:
+        return fixed_steps.solver(split, plan.scales, start, method, stride or 1, each_step)
+
+    def measured(weight: Array) -> Splitting:
+        present = split.weighted(weight)[1:]
+        return Splitting(
+            sides, *optax.tree.where(plan.has_tolerance, plan.measure, present)
+        )
+
+    stride = stride or strides.choose(split, start)
+    return balanced_steps.solver(
+        split, measured, plan.scales, start, plan.first_weight, stride, each_step
+    )
 
 
 def _differentiable(found: Solution, split: Splitting, limits: Limits) -> Solution:

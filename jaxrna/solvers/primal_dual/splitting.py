@@ -22,9 +22,9 @@ class Side(NamedTuple):
     prox: Prox
     coupling: Linear  # The gradient of the coupling term, from the other half's point.
 
-    def descend(self, point: PyTree, other: PyTree, step: PyTree) -> PyTree:
-        """A proximal gradient step, with the other half held at `other`."""
-        move = tree.multiply(step, self.coupling(other))
+    def descend(self, point: PyTree, gradient: PyTree, step: PyTree) -> PyTree:
+        """A proximal gradient step."""
+        move = tree.multiply(step, gradient)
         return self.prox(tree.combine((1, point), (-1, move)), step)
 
 
@@ -37,9 +37,15 @@ class Splitting(NamedTuple):
 
     def iterate(self, pair: Pair) -> Pair:
         """The next pair."""
-        first = self.sides[0].descend(pair[0], pair[1], self.steps[0])
-        ahead = tree.combine((1, first), (self.theta, optax.tree.sub(first, pair[0])))
-        return first, self.sides[1].descend(pair[1], ahead, self.steps[1])
+        return self.with_products(pair)[0]
+
+    def with_products(self, pair: Pair) -> tuple[Pair, Pair]:
+        """The next pair, and the two products on the way to it: Aᴴy, and about -Ax."""
+        (primal, dual), (x, y), (tau, sigma) = self.sides, pair, self.steps
+        back = primal.coupling(y)
+        new = primal.descend(x, back, tau)
+        forth = dual.coupling(tree.combine((1, new), (self.theta, optax.tree.sub(new, x))))
+        return (new, dual.descend(y, forth, sigma)), (back, forth)
 
     def residual(self, pair: Pair) -> Pair:
         """The pair less the next one, scaled."""

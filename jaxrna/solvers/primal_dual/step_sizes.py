@@ -74,6 +74,15 @@ def complete(sides: tuple[Side, Side], x: PyTree, given: Steps) -> tuple[Splitti
     return Splitting(sides, (tau, sigma), theta), calls
 
 
+def longest(split: Splitting, x: PyTree, given: Steps) -> tuple[Splitting, Any]:
+    """The completed steps, scaled so that στ‖A‖² is 1, and the calls that this took."""
+    if given.sigma is None or given.tau is None:
+        return split, 0
+    found = step_product(split.sides, x, given)
+    factor = 1 / jnp.sqrt(tree.one_if_zero(found.upper))
+    return split.with_steps_times(factor, factor), found.num_steps
+
+
 def for_curvatures(
     equal: Splitting, given: Steps, moduli: Moduli, changing: bool
 ) -> Splitting:

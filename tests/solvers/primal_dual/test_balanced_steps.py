@@ -72,10 +72,10 @@ def test_the_stride_follows_the_cost(operator, size, expected, monkeypatch):
     def report(*arguments):
         raise ChosenError(arguments[-2])
 
-    monkeypatch.setattr(jaxrna.solvers.primal_dual.balanced_steps, "problem", report)
+    monkeypatch.setattr(jaxrna.solvers.primal_dual.balanced_steps, "solver", report)
     with pytest.raises(ChosenError) as chosen:
         jax.eval_shape(
-            lambda x: jaxrna.primal_dual(operator, prox.l1(1.0), prox.l1(1.0), x),
+            lambda x: jaxrna.primal_dual(operator, prox.l1(1.0), prox.l1(1.0), x, rtol=0),
             np.zeros(size),
         )
     assert chosen.value.args == (expected,)

@@ -77,7 +77,9 @@ def test_complex_and_sparse_operators(x64):
     assert_allclose(ridge(a, b).x, closed_form(a, b), atol=1e-6)
     thin = A * (abs(A) > 1)
     for kind in (sparse.BCOO, sparse.BCSR):
-        assert_allclose(ridge(kind.fromdense(thin)).x, closed_form(thin), atol=1e-6)
+        assert_allclose(
+            ridge(kind.fromdense(thin), rtol=1e-9).x, closed_form(thin), atol=1e-6
+        )
 
 
 def test_lasso_equals_scikit_learns_with_its_exact_zeros(x64):
@@ -120,7 +122,7 @@ def test_the_missing_step_is_short_enough():
         return 0 * v + step
 
     found = jaxrna.primal_dual(
-        10 * np.eye(2), prox.squared_l2(), recording, np.zeros(2), sigma=1.0
+        10 * np.eye(2), prox.squared_l2(), recording, np.zeros(2), sigma=1.0, rtol=1e-5
     )
     assert found.success
     assert 0.009 <= found.x[0] <= 0.01
@@ -148,10 +150,11 @@ def test_a_traced_curvature_that_says_nothing_is_as_if_not_given(method, x64):
         return ridge(method=method, rtol=0.0, max_steps=15, **known).x
 
     traced = jax.jit(lambda high, low: run(smoothness_f=high, strong_convexity_g=low))
-    assert_allclose(traced(np.inf, 0.0), run(), rtol=1e-9)
+    unknown = run()
+    assert_allclose(traced(np.inf, 0.0), unknown, rtol=1e-9)
     assert_allclose(traced(1.0, 0.0), run(smoothness_f=1.0), rtol=1e-9)
     assert_allclose(traced(np.inf, 0.5), run(strong_convexity_g=0.5), rtol=1e-9)
-    assert abs(traced(np.inf, 0.5) - run()).max() > 1e-6
+    assert abs(traced(np.inf, 0.5) - unknown).max() > 1e-6
 
 
 def test_a_float64_sparse_matrix_with_a_float32_start(x64):
@@ -195,7 +198,8 @@ def test_watching_does_not_end_a_run_sooner():
     # These systems are solved to rounding well before the test of success has finished.
     a = np.float32([spd(np.linspace(0.05, 1, 6), seed) for seed in range(100)])
     b = np.float32(np.random.default_rng(0).normal(size=(100, 6)))
-    assert (jax.vmap(status)(a, b) == jaxrna.Status.CONVERGED).all()
+    statuses = np.array(list(map(jax.jit(status), a, b)))
+    assert (statuses == jaxrna.Status.CONVERGED).all()
 
 
 def test_a_tolerance_applies_to_the_residual_of_the_plain_method(x64):

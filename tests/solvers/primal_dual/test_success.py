@@ -12,11 +12,11 @@ from jaxrna import prox
 SIZE = 10
 DIFFERENCES = np.diff(np.eye(SIZE), axis=0)
 TALL = np.random.default_rng(0).normal(size=(16, SIZE))
-KINDS = ["squared fit", "absolute fit", "least squares", "equations", "zero"]
+KINDS = ["squared fit", "absolute fit", "least squares", "equations", "zero", "close fit"]
 
 
 def solve(kind, matrix, target, signal, scale, x0, y0, **options):
-    """All the kinds in one program: two with total variation, and three with `TALL`."""
+    """All the kinds in one program: two with total variation, and four with `TALL`."""
 
     def f_conjugate(v, step):
         terms = prox.l1(0.4 * scale), prox.squared_l2(scale, target)
@@ -27,7 +27,7 @@ def solve(kind, matrix, target, signal, scale, x0, y0, **options):
         return jnp.select([kind == 0, kind == 1, kind == 4], [t(v, step) for t in terms], v)
 
     f = prox.conjugate(f_conjugate)
-    return jaxrna.primal_dual(matrix, f, g, x0, y0=y0, max_steps=3000, **options)
+    return jaxrna.primal_dual(matrix, f, g, x0, y0=y0, **{"max_steps": 3000, **options})
 
 
 def problem(rng, kind, shift, dtype):
@@ -38,11 +38,12 @@ def problem(rng, kind, shift, dtype):
 
     signal = rounded(rng.normal(size=SIZE) + shift) - shift
     matrix = np.r_[DIFFERENCES, np.zeros((7, SIZE))] if kind < 2 else rounded(TALL)
-    target = rounded(matrix @ (signal + shift) + (kind != 3) * rng.normal(size=16))
+    misfit = 10 ** rng.uniform(-6, -1) if kind == 5 else kind != 3
+    target = rounded(matrix @ (signal + shift) + misfit * rng.normal(size=16))
     dual = scipy.optimize.lsq_linear(DIFFERENCES.T, signal, (-0.4, 0.4), method="bvls").x
     fit = np.linalg.lstsq(matrix, target - shift * matrix.sum(1))[0]
     # An absolute fit that outweighs twice the variation keeps the signal as it is.
-    solution = [signal - dual @ DIFFERENCES, signal, fit, fit, 0][kind]
+    solution = [signal - dual @ DIFFERENCES, signal, fit, fit, 0, fit][kind]
     return (matrix, target, signal + shift), solution
 
 
@@ -72,3 +73,58 @@ def test_no_false_success(bits, balanced):
         assert not found.success or error <= allowed, (KINDS[kind], shift, scale, x0, y0)
         successes.append(bool(found.success))
     assert np.mean(successes) >= (0.9 if balanced else 0.7)
+
+
+def test_a_linear_program_with_rows_of_very_different_sizes():
+    @jax.jit
+    def run(a, top, cost):
+        f, g = prox.box(-np.inf, top), prox.linear(cost, prox.box(-1, 1))
+        return jaxrna.primal_dual(a, f, g, jnp.zeros(4), max_steps=1000)
+
+    rng, successes = np.random.default_rng(0), []
+    for decades in 20 * [0, 2, 4, 6]:
+        a, top, cost = rng.normal(size=(6, 4)), rng.uniform(0.1, 1, 6), rng.normal(size=4)
+        sizes = np.logspace(0, decades, 6)
+        found = run(sizes[:, None] * a, sizes * top, cost)
+        expected = scipy.optimize.linprog(cost, a, top, bounds=(-1, 1)).x
+        assert not found.success or abs(found.x - expected).max() < 1e-2, decades
+        successes.append(bool(found.success))
+    assert sum(successes[::4]) >= 19
+
+
+def test_given_steps_that_are_far_too_short_or_out_of_balance():
+    @jax.jit
+    def run(*data, sigma, tau):
+        return solve(*data, sigma=sigma, tau=tau, max_steps=1500)
+
+    rng = np.random.default_rng(0)
+    for kind, power, other in np.ndindex(len(KINDS), 3, 5):
+        warm = rng.integers(2)
+        data, expected = problem(rng, kind, 0, "float32")
+        # The product of the steps falls by up to 1e-16, and their ratio spans 1e±16.
+        length, weight = 1e-4**power / 8, 1e4 ** (other - 2)
+        start = warm * rng.normal(size=SIZE), warm * rng.normal(size=16)
+        found = run(kind, *data, 1.0, *start, sigma=length * weight, tau=length / weight)
+        is_right = abs(found.x - expected).max() < 1e-2
+        assert is_right or not found.success, (KINDS[kind], length, weight, warm)
+        assert found.success or (power, other) != (0, 2), (KINDS[kind], warm)
+
+
+def test_a_large_leaf_does_not_hide_a_small_one(x64):
+    @jax.jit
+    def run(signals, weights, slopes):
+        f = prox.separable(tuple(prox.l1(0.4 * w) for w in slopes))
+        g = prox.separable(tuple(map(prox.squared_l2, weights, signals)))
+        differences = lambda x: (jnp.diff(x[0]), jnp.diff(x[1]))  # noqa: E731
+        return jaxrna.primal_dual(differences, f, g, signals)
+
+    rng = np.random.default_rng(0)
+    for size, weight in [(s, w) for s in (1e-8, 1e-4, 1e8) for w in (1, 1 / s, 1e-3)]:
+        problems = [problem(rng, 0, 0, "float64") for _ in range(2)]
+        (first, second), expected = zip(
+            *((data[2], x) for data, x in problems), strict=True
+        )
+        found = run((first, size * second), (1.0, weight), (1.0, weight * size))
+        error = abs(np.r_[found.x[0], found.x[1] / size] - np.concatenate(expected)).max()
+        assert error < 1e-5 or not found.success, (size, weight)
+        assert found.success or weight != 1, size

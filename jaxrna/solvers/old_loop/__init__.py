@@ -1,1 +1,0 @@
-"""The loop of the solvers that have not yet moved to `loop`."""

@@ -1,0 +1,129 @@
+r"""The conditions for a saddle point, which a small residual does not prove.
+
+A step that is far too short moves nothing, wherever the pair is. But a saddle point is
+left in place by steps of every length:
+
+$$x = \mathrm{prox}_g(x - \tau A^H y, \tau), \qquad
+y = \mathrm{prox}_{f^*}(y + \sigma A x, \sigma)$$
+
+So this is checked with steps that are as long as the sizes of x and y call for. It takes
+the products that the iteration has made, and calls only the proxes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxrna._internal import leaves, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop import stopping
+from jaxrna.solvers.loop.solver import Measurement
+from jaxrna.solvers.primal_dual import balancing
+from jaxrna.solvers.primal_dual.splitting import Pair, Side, Splitting
+from jaxrna.spectral import lanczos
+
+NUM_PROBES = 4  # With fewer, some row of a large operator would seem far too small.
+# Of the default tolerance. A least-squares fit is wrong by its residual times the square of
+# the condition number, and extrapolation hides that ratio from the stopping rule.
+_SHARE = 0.25
+# In epsilons of x, which matter if x sits on a large constant. A move may be this long
+# at first, and this long once the run has stalled.
+_NOISE = np.array([0.5, 8.0])
+
+
+class Scales(NamedTuple):
+    """The units in which the conditions are checked."""
+
+    steps: Pair  # With στ‖A‖² = 1. The other two are in the coordinates of these steps.
+    row_norms: PyTree
+    first_size: Array  # The norm of x at the start, but at most 1, and 1 in place of 0.
+
+
+class _Moves(NamedTuple):
+    """How far a trial step moves the pair, all in the units of x."""
+
+    norms: Array  # Of each leaf.
+    distance: Array  # The largest move of an entry of y, over the norm of its row.
+    y_size: Array
+
+
+def scales(longest: Splitting, start: Pair) -> Scales:
+    """Estimates the norms of the operator's rows, from its products with random vectors."""
+    roots = jax.tree.map(jnp.sqrt, longest.steps)
+
+    def add_probe(k: Array, squares: PyTree) -> PyTree:
+        probe = tree.multiply(roots[0], lanczos.random_like(start[0], jax.random.key(k)))
+        image = tree.multiply(roots[1], longest.sides[1].coupling(probe))
+        return optax.tree.add(squares, jax.tree.map(tree.squared_modulus, image))
+
+    zeros = jax.tree.map(tree.squared_modulus, tree.zeros(start[1]))
+    squares = lax.fori_loop(0, NUM_PROBES, add_probe, zeros)
+    row_norms = jax.tree.map(lambda s: jnp.sqrt(s / NUM_PROBES), squares)
+    size = jnp.minimum(tree.one_if_zero(tree.norm(start[0])), 1)
+    return Scales(longest.steps, row_norms, size / tree.max_abs(roots[0]))
+
+
+def measurement(
+    split: Splitting, scales: Scales | None, pair: Pair, residual: Pair, products: Pair
+) -> Measurement:
+    """What the stopping rule needs. It asks for an accurate x, and leaves y to the veto."""
+    found = Measurement(residual, shown={"x": pair[0], "dual": pair[1], "aux": None})
+    if scales is None:
+        return found
+    return found._replace(
+        veto=lambda: ~_holds(split._replace(steps=scales.steps), scales, pair, products),
+        is_auxiliary=_is_dual(pair),
+    )
+
+
+def _is_dual(pair: Pair) -> np.ndarray:
+    return np.repeat([False, True], [len(jax.tree.leaves(half)) for half in pair])
+
+
+def _holds(split: Splitting, scales: Scales, pair: Pair, products: Pair) -> Array:
+    """Whether the pair is a saddle point, given Aᴴy and -Ax, at each level of noise."""
+    eps, rtol, dtype = tree.eps(pair), stopping.default_rtol(pair), tree.real_dtype(pair)
+    loose, z = rtol**0.75, split.scaled(pair)
+    x_size, y_size = balancing.norms(z)
+    # Adding a constant to x must not loosen the test by more than its rounding.
+    spread = jnp.minimum(x_size, leaves.spread(z[0]).astype(dtype))
+    tight, noise = _SHARE * rtol * spread, _NOISE.astype(dtype) * eps * x_size
+    x_scale = spread + noise[1] / loose
+    natural, unit = tree.one_if_zero(y_size / x_scale), tree.one_if_zero(x_scale)[None]
+
+    def trial(factors: Array) -> _Moves:
+        x_factor, y_factor, weight_factor = factors
+        weight = balancing.in_range((natural * weight_factor).astype(split.theta.dtype))
+        points = tree.multiply((x_factor, y_factor), pair)
+        gradients = tree.multiply((y_factor, x_factor), products)
+        steps = split.weighted(weight).steps
+        after = tuple(map(Side.descend, split.sides, points, gradients, steps))
+        x, y = split.scaled(optax.tree.sub(after, points))
+        y = tree.combine((1 / weight, y))
+        distances = jax.tree.map(
+            lambda move, norm: jnp.where(norm > 0, abs(tree.widen(move)) / norm, 0),
+            y,
+            scales.row_norms,
+        )
+        size = y_size / weight.astype(dtype)
+        norms = leaves.norms((x, y), scales=jnp.where(x_factor == 0, size, unit))[0]
+        return _Moves(norms, tree.max_abs(distances), size)
+
+    # A half that tends to zero has no size of its own, so zero is tried in its place. Under
+    # an endless σ, as in the last case, y moves by how far Ax lies outside the domain of f.
+    cases = np.array([(1, 1, 1), (1, 0, eps**2), (0, 1, eps**-2), (1, 0, eps**-2)], dtype)
+    moves = lax.map(trial, cases)
+    _, without_y, without_x, _ = moves.norms.max(1)
+
+    sizes = leaves.norms((z[0], tree.combine((1 / natural, z[1]))), scales=unit)[0]
+    # In a close fit y is small, so its rounding is a larger share of it, and that moves x.
+    growth = jnp.where(_is_dual(pair), 1, jnp.fmax(x_scale / without_y, 1))
+    excess = (moves.norms[0] - jnp.minimum(tight, loose * sizes)) / growth
+    is_at_rest = jnp.fmin(excess.max(), without_y - tight) <= noise
+    is_feasible = moves.distance[3] <= loose * spread + noise
+    is_zero = (x_size <= loose * scales.first_size) & (without_x <= rtol * moves.y_size[2])
+    return is_at_rest & is_feasible | is_zero
