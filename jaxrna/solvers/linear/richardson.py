@@ -1,38 +1,21 @@
 """A system that is not Hermitian, as the fixed point of x - cM(Ax - b)."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrna._internal import axes, tree
-from jaxrna._internal.packing import unpacked
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.fixed_point import solver as map_solver
 from jaxrna.solvers.linear.system import System
 from jaxrna.solvers.loop import joining
-from jaxrna.solvers.loop.solver import Measurement, Residual, Solver, Step, method_step
+from jaxrna.solvers.loop.solver import Measurement, Solver, Step
 from jaxrna.spectral import lanczos
-from jaxrna.transforms import anderson
 
 _POWER_STEPS = 8
 # The map expands beyond 2, and so few steps find the largest eigenvalue a tenth too low.
 _MAX_RELAXATION = 1.7
 _MIN_COSINE = 0.05  # Far from a normal operator, a Rayleigh quotient can even be negative.
-
-
-def _for_map(evaluate: Callable[[PyTree], Measurement], x0: PyTree) -> Solver:
-    join, method = joining.joiner(x0), anderson.anderson(20, attracting=True)
-
-    def measure(x: PyTree, _: PyTree) -> Measurement:
-        found = evaluate(unpacked(x))
-        return found._replace(residual=join(found.residual))
-
-    def step(x: PyTree, state: PyTree, found: Measurement, _: Array) -> Step:
-        return method_step(method, x, state, found.residual)
-
-    first = Step(join(x0), method.init(join(x0)))
-    return joining.showing_apart(Solver(Residual.MAP, lambda: first, step, measure))
 
 
 def solver(
@@ -54,8 +37,7 @@ def solver(
             tree.combine((size, system.precondition(residual))), aux=residual
         )
 
-    del stride, each_step  # It extrapolates at every step.
-    of_map = _for_map(evaluate, system.x0)
+    of_map = map_solver.for_map(evaluate, system.x0, stride=stride, each_step=each_step)
 
     def start() -> Step:
         first, extra = of_map.start(), _POWER_STEPS if step_size is None else 0
