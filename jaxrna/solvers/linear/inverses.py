@@ -32,6 +32,9 @@ _Attempt = Callable[[Linear, PyTree, Limits], tuple[PyTree, Array]]
 _Test = Callable[[PyTree, PyTree], Array]
 
 _MAX_RESIDUAL = 10  # In default tolerances. With an `rtol`, a larger one gives NaN.
+# Up to this size CG soon ends even on the normal equations, and its steps cost a tenth of
+# an extrapolation. So they are tried first, where a residual can confirm the result.
+_MAX_SMALL_PROBLEM = 128
 _NOISE = 4  # In epsilons. If b is a null vector, Ab is no larger than this.
 
 
@@ -196,30 +199,43 @@ def _by_iteration(functions: tuple[Linear, Any], b: PyTree, limits: Limits) -> S
 def _attempt_map(
     is_conserved: _Test | None, matvec: Linear, b: PyTree, limits: Limits
 ) -> tuple[PyTree, Array]:
-    """By the map's own iteration and, where that fails, by the normal equations."""
+    """By the map's own iteration, and by the normal equations, which need no contraction.
+
+    `is_conserved` is given in reverse mode, where any solution of a singular system will do.
+    """
     iterate = functools.partial(_attempt, _by_iteration, None, matvec)
-    if is_conserved is None:
-        x, is_right = iterate(b, limits)
-    else:
-        x, is_right = _iterate_in_range(iterate, is_conserved, matvec, b, limits)
+    if is_conserved is not None:
+        iterate = functools.partial(_iterate_in_range, iterate, is_conserved, matvec)
     back = _adjoint_if_any(matvec, b)
     if back is None:
-        return x, is_right
-    # They are slower, but need no contraction.
-    normal = System.of(
-        lambda v: back(matvec(v)),
-        back(b),
-        limits := limits._replace(
-            rtol=None if limits.rtol is None else tree.eps(b),
-            max_steps=jnp.where(is_right, 0, limits.max_steps),
-        ),
-    )
-    found = driver.iterate(
-        conjugate_gradients.solver(normal, 1, None, False), loop_limits(limits)
-    )
-    solves = _is_small(tree.norm(optax.tree.sub(matvec(found.x), b)), b)
-    solves &= found.success | (limits.rtol is not None)
-    return optax.tree.where(is_right, x, found.x), is_right | solves
+        return iterate(b, limits)
+
+    def unless(is_done: Array) -> Limits:
+        return limits._replace(max_steps=jnp.where(is_done, 0, limits.max_steps))
+
+    if (
+        is_conserved is None
+        or limits.rtol is None
+        or tree.dimension(b) > _MAX_SMALL_PROBLEM
+    ):
+        x, is_right = iterate(b, limits)
+        y, residual_norm = _by_normal_equations(matvec, back, b, unless(is_right))
+    else:
+        y, residual_norm = _by_normal_equations(matvec, back, b, limits)
+        x, is_right = iterate(b, unless(residual_norm <= limits.rtol))
+    return optax.tree.where(is_right, x, y), is_right | _is_small(residual_norm, b)
+
+
+def _by_normal_equations(
+    matvec: Linear, back: Linear, b: PyTree, limits: Limits
+) -> tuple[PyTree, Array]:
+    """Gives x and the norm of Ax - b, or NaN if it had to be right and is not."""
+    limits = limits if limits.rtol is None else limits._replace(rtol=tree.eps(b))
+    system = System.of(lambda v: back(matvec(v)), back(b), limits)
+    solver = conjugate_gradients.solver(system, 1, None, False)
+    found = driver.iterate(solver, loop_limits(limits))
+    norm = tree.norm(optax.tree.sub(matvec(found.x), b))
+    return found.x, jnp.where(found.success | (limits.rtol is not None), norm, jnp.nan)
 
 
 def _iterate_in_range(
@@ -250,7 +266,7 @@ def _iterate_in_range(
     noise = _NOISE * tree.eps(b)
     # The three solves share one loop, so that the iteration is compiled once.
     names, yes = axes.varying_in(b), jnp.ones((), bool)
-    first = axes.vary((jnp.int32(0), yes, b, b, ~yes), names)
+    first = axes.vary((jnp.int32(0), yes & (limits.max_steps > 0), b, b, ~yes), names)
     _, _, w, x, is_right = lax.while_loop(
         lambda c: axes.max_over_batch(c[1]), one_solve, first
     )
