@@ -26,6 +26,7 @@ from jaxrna.transforms.constraints import Constraints
 _Output = tuple[PyTree, Any, Any]  # The image, the objective and aux.
 _Map = Callable[[PyTree], _Output]
 
+_MAX_SHORT_RUN = 12  # As in an equilibrium layer. It gains nothing from more than 10 pairs.
 _IF_UNTRACEABLE = (
     "jaxrna traces fun with JAX. For NumPy, SciPy or other plain Python code, pass "
     "jit=False."
@@ -111,6 +112,7 @@ def fixed_point(
         stride=stride if jit else stride or 1,
         each_step=not jit or bool(options.trace_length or options.callback),
         has_objective=objective is not None,
+        is_short=isinstance(limits.max_steps, int) and limits.max_steps <= _MAX_SHORT_RUN,
     )
     with contextlib.nullcontext() if jit else host.precision_of(x0):
         unknowns = Unknowns(x0, frozen)

@@ -42,6 +42,7 @@ def for_map(
     method: optax.GradientTransformation | None = None,
     bounds: Constraints | None = None,
     has_objective: bool = False,
+    is_short: bool = False,
 ) -> Solver:
     """Finds a fixed point.
 
@@ -53,6 +54,7 @@ def for_map(
         method: The user's own method.
         bounds: They hold for the start, and for each image that `evaluate` finds.
         has_objective: Whether `evaluate` gives a value, which a trial must not raise.
+        is_short: Whether the run has too few steps to fill a long memory.
     """
     if stride is None and (method is not None or not _is_large_and_cheap(evaluate, x0)):
         stride = 1
@@ -60,7 +62,7 @@ def for_map(
     box = None if bounds is None else bounds.box
     join = joining.joiner(x0) if method is None and box is None else lambda x: x
     if method is None:
-        memory = _MEMORY_IN_ROUNDS if in_rounds else _memory_size(x0)
+        memory = _MEMORY_IN_ROUNDS if in_rounds else _memory_size(x0, is_short)
         chosen = Anderson(join(x0), box, memory, has_objective, in_rounds, stride)
     else:
         chosen = GivenMethod(x0, box, method, has_objective, stride)
@@ -91,8 +93,8 @@ def for_map(
     return joining.showing_apart(solver)
 
 
-def _memory_size(x0: PyTree) -> int:
-    return 20 if 10 < tree.dimension(x0) <= _MAX_SMALL_PROBLEM else 10
+def _memory_size(x0: PyTree, is_short: bool) -> int:
+    return 20 if 10 < tree.dimension(x0) <= _MAX_SMALL_PROBLEM and not is_short else 10
 
 
 def _is_large_and_cheap(evaluate: Evaluate, x0: PyTree) -> bool:

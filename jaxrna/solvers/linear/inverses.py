@@ -201,7 +201,7 @@ def _attempt_map(
 ) -> tuple[PyTree, Array]:
     """By the map's own iteration, and by the normal equations, which need no contraction.
 
-    `is_conserved` is given in reverse mode, where any solution of a singular system will do.
+    `is_conserved` comes in reverse mode, where any solution of a singular system will do.
     """
     iterate = functools.partial(_attempt, _by_iteration, None, matvec)
     if is_conserved is not None:
@@ -284,7 +284,7 @@ def _conservation_test(equation: Equation) -> _Test | None:
     """A test of whether no parameter moves the residual along a given null vector."""
     leaves, structure = jax.tree.flatten(equation.parameters)
 
-    def is_conserved(null: PyTree, b: PyTree) -> Array:
+    def is_conserved(null: PyTree, b: PyTree, leaves: list[Array]) -> Array:
         noise = lanczos.random_like(leaves)
 
         def by_leaf(index: Array) -> Array:
@@ -300,7 +300,7 @@ def _conservation_test(equation: Equation) -> _Test | None:
         return lax.map(by_leaf, jnp.arange(len(leaves), dtype=jnp.int32)).all()
 
     try:
-        program = staging.hoisted(is_conserved, equation.x, equation.x)
+        program = staging.hoisted(is_conserved, equation.x, equation.x, args=(leaves,))
     except TypeError:  # The map has only reverse mode.
         return None
     return None if program.uses("custom_lin") else program

@@ -12,9 +12,9 @@ from jaxrna.solvers.loop import joining
 from jaxrna.solvers.loop.solver import Measurement, Solver, Step
 from jaxrna.spectral import lanczos
 
-_POWER_STEPS = 8
-# The map expands beyond 2, and so few steps find the largest eigenvalue a tenth too low.
-_MAX_RELAXATION = 1.7
+_POWER_STEPS = 16
+# The map expands beyond 2, and these steps may put the largest eigenvalue a tenth too low.
+_MAX_RELAXATION = 1.8
 _MIN_COSINE = 0.05  # Far from a normal operator, a Rayleigh quotient can even be negative.
 
 
@@ -62,15 +62,19 @@ def _step_size(system: System) -> Array:
 
     def power_step(v: PyTree, _: None) -> tuple[PyTree, tuple[Array, Array]]:
         image = system.precondition(system.operator(v))
-        norm = tree.one_if_zero(tree.norm(image))
-        image = tree.combine((tree.reciprocal(norm), image))
-        return image, (norm, jnp.maximum(tree.inner(v, image), _MIN_COSINE))
+        # An eigenvector on a few entries, as where a coefficient peaks, takes over the
+        # largest entry long before it takes over the norm.
+        growth = tree.one_if_zero(tree.max_abs(image))
+        image = tree.combine((tree.reciprocal(growth), image))
+        return image, (growth, tree.inners((v, v), (v, image), (image, image)))
 
     v = lanczos.random_like(system.b)
     v = axes.vary(
-        tree.combine((tree.reciprocal_or_one(tree.norm(v)), v)), axes.varying_in(v)
+        tree.combine((tree.reciprocal_or_one(tree.max_abs(v)), v)), axes.varying_in(v)
     )
-    norms, cosines = lax.scan(power_step, v, length=_POWER_STEPS)[1]
-    return jnp.minimum(
-        1 / (norms[0] * cosines[0]), _MAX_RELAXATION * cosines[-1] / norms[-1]
-    )
+    growths, inners = lax.scan(power_step, v, length=_POWER_STEPS)[1]
+    cosines = jnp.fmax(inners[:, 1] / jnp.sqrt(inners[:, 0] * inners[:, 2]), _MIN_COSINE)
+    gains = growths * jnp.sqrt(inners[:, 2] / inners[:, 0])
+    late = slice(_POWER_STEPS // 2, None)
+    largest = jnp.exp(jnp.log(jnp.stack([growths, gains])[:, late]).mean(1)).max()
+    return jnp.fmin(1 / (gains[0] * cosines[0]), _MAX_RELAXATION * cosines[-1] / largest)

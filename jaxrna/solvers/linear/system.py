@@ -158,7 +158,7 @@ class System(NamedTuple):
 
             def veto() -> Array:
                 """An x that stays at zero may be stuck there, and not the answer."""
-                left, size = tree.norms(residual, x)
+                left, size = tree.norm(residual), tree.norm(x)
                 is_large = left > stopping.default_rtol(x) ** 0.75 * size
                 return is_large if found.veto is None else is_large | found.veto()
 
