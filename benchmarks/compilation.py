@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxopt
 import optax
 from jax import Array
 
@@ -39,6 +40,12 @@ SOLVES = {
 }
 
 
+MAP_SOLVES = {
+    "fixed_point": lambda p: jaxrna.fixed_point(p.fun, p.x0),
+    "jaxopt": lambda p: jaxopt.AndersonAcceleration(p.fun).run(p.x0),
+}
+
+
 def main(depths: tuple[int, ...] = (100,)) -> None:
     data = (jnp.ones((32, 16)),)
     one = Problem(lambda w, a: _network([(w, 0.0)], a), jnp.ones((16, 16)), data)
@@ -48,3 +55,6 @@ def main(depths: tuple[int, ...] = (100,)) -> None:
         rows.append([2 * depth, *(_seconds(f, deep) for f in SOLVES.values())])
     print_table("Seconds to trace and compile", ["leaves", *SOLVES], rows)
     plot_table("compilation", "seconds, by the number of leaves", ["leaves", *SOLVES], rows)
+    small = Problem(lambda x: jnp.cos(x[::-1]), jnp.ones(50))
+    row = [min(_seconds(f, small) for _ in range(3)) for f in MAP_SOLVES.values()]
+    print_table("The same, on a small map", list(MAP_SOLVES), [row])

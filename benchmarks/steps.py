@@ -52,10 +52,7 @@ def _solver_loop(curvatures: Array, steps: Array) -> Array:
     def step(x: Array) -> Array:
         return x - _gradient(x, curvatures)
 
-    method = jaxrna.anderson(MEMORY, attracting=True)
-    return jaxrna.fixed_point(
-        step, 0 * curvatures, method=method, rtol=0, max_steps=steps
-    ).x
+    return jaxrna.fixed_point(step, 0 * curvatures, stride=1, rtol=0, max_steps=steps).x
 
 
 LOOPS: dict[str, Loop] = {
