@@ -6,20 +6,31 @@ import jax
 
 from benchmarks import (
     calls,
+    clients,
     compilation,
     constrained,
     contractions,
     cutest,
+    large,
     linear,
+    monotone,
     pictures,
     primal_dual,
     solvers,
     steps,
     sweeps,
     training,
+    uneven,
 )
 
 BENCHMARKS = {
+    "uneven": uneven.main,
+    "large": large.speed,
+    "larger": large.larger,
+    "costs": large.costs,
+    "collectives": large.collectives,
+    "monotone": monotone.main,
+    "clients": clients.main,
     "cutest": cutest.unconstrained,
     "profile": cutest.profile,
     "minimize": solvers.minimize,

@@ -20,7 +20,7 @@ def compare(
     counts: bool = True,
     figure: str | None = None,
 ) -> None:
-    """A dash is a failure. In a mean it counts as the cap, and as the time it took.
+    """A dash is a failure. A ratio is a geometric mean over the problems that both solve.
 
     With the name of a `figure`, the evaluations are plotted too.
     """
@@ -41,21 +41,19 @@ def compare(
         ]
         if figure:
             plot_table(figure, f"{what}, if solved", ["problem", *columns], rows)
-        means = [geometric_mean(measure(*r[k]) for r in runs.values()) for k in columns]
+        cells = list(zip(*rows, strict=True))[1:]
+        ratios = [
+            [b / a for a, b in zip(cells[0], c, strict=True) if a and b] for c in cells
+        ]
         rows += [
-            ["geometric mean", *means],
-            ["over jaxrna's", *(m / means[0] for m in means)],
+            ["solved", *(sum(map(bool, column)) for column in cells)],
+            ["over jaxrna's", *(geometric_mean(r) if r else None for r in ratios)],
         ]
         print_table(f"{title}: {what}", ["problem", *columns], rows)
 
     counting = [k for k in solvers if all(r[k][0].num_evals for r in runs.values())]
     if counts:
-        show(
-            "evaluations",
-            counting,
-            lambda r, _: int(r.num_evals) if _solved(r) else peers.CAP,
-            figure,
-        )
+        show("evaluations", counting, lambda r, _: int(r.num_evals), figure)
     show("milliseconds", list(solvers), lambda _, seconds: 1e3 * seconds)
 
 

@@ -84,9 +84,16 @@ def solver(rounds: Rounds, first: Step, each_step: bool) -> Solver:
             return one(2 * j + 2, one(2 * j + 1, carry))
 
         num_pairs = (length - 1) // 2
-        carry = axes.vary((x, momentum), axes.varying_in((x, state)))
+        names = axes.varying_in((x, state))
+        carry = axes.vary((x, momentum), names)
         carry = lax.fori_loop(jnp.int32(0), num_pairs, two, carry)
-        x, _ = lax.fori_loop(2 * num_pairs + 1, length, one, carry)
+        is_odd = 2 * num_pairs + 1 < length
+
+        def with_last_step() -> PyTree:
+            y = optax.tree.where(is_odd, one(length - 1, carry)[0], carry[0])
+            return axes.vary(y, names)
+
+        x = lax.cond(axes.max_over_batch(is_odd), with_last_step, lambda: carry[0])
         return Step(x, state, length, num_evals + length - 1)
 
     def measure(x: PyTree, state: Any) -> Measurement:
