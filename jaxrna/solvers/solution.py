@@ -34,8 +34,9 @@ class Status(enum.IntEnum):
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, or go on from x. If the residual is not "
-    "falling (see trace=True), there may be no solution, or the steps are too long. If "
-    "solve_linear's operator is not Hermitian, pass hermitian=False.",
+    "falling (see trace=True), there may be no solution, or the steps are too long, or "
+    "float32 is not enough for so slow a problem. If solve_linear's operator is not "
+    "Hermitian, pass hermitian=False.",
     Status.STALLED: "Rounding may hide further progress: loosen rtol or atol, or use "
     "float64. Else check that a solution exists and, for solve_linear, that the "
     "operator is positive definite and within the bounds. If it is not Hermitian, pass "
@@ -52,7 +53,7 @@ class Iterate(NamedTuple):
 
     Attributes:
         x: The point.
-        value: The objective there, from `minimize`.
+        value: The objective there, if there is one.
         residual_norm: The Euclidean norm of the residual there, or NaN if it is not finite.
         aux: The function's second output there, with `has_aux=True`.
         num_steps: The steps so far, which is 0 at the start.

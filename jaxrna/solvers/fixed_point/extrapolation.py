@@ -129,42 +129,30 @@ class Anderson(NamedTuple):
     ) -> tuple[PyTree, State, Array]:
         """The next point, the state for it, and whether x was accepted."""
         x, residual = (units.weighted(state.units, v) for v in (x, residual))
-        origin, step, inner, _, size = anderson.propose(
-            state.anderson, x, residual, rejected=rejected
-        )
-        window, accepted = inner.window, inner.guard.num_failures == 0
+        new = anderson.propose(state.anderson, x, residual, rejected=rejected)
+        window, guard, record = new.state
+        accepted, rounding = guard.num_failures == 0, tree.eps(x) * new.point_norm
         norm = jnp.where(accepted, window.residual_norm, jnp.nan)
-        weights, reweighted = units.balance(state.units, x, residual, size, norm)
-        record, switched = fallback.after(
-            state.fallback,
-            norm,
-            inner.attraction.first_norm,
-            tree.eps(x) * size,
-            reweighted,
+        weights, reweighted = units.balance(state.units, x, residual, new.point_norm, norm)
+        progress, switched = fallback.after(
+            state.fallback, norm, record.first_norm, rounding, reweighted
         )
-        is_plain, restarts = record.mode == Mode.PLAIN, switched | reweighted
 
-        best = optax.tree.where(switched, inner.attraction.best_point, window.point)
-        trial, image, best = (
-            units.unweighted(state.units, v)
-            for v in (
-                add(origin, step),
-                optax.tree.sub(window.point, window.residual),
-                best,
-            )
-        )
+        image = units.unweighted(state.units, optax.tree.sub(window.point, window.residual))
         kept = signs.after(state.signs, image)
+        trial = units.unweighted(state.units, add(new.origin, new.step))
         trial = signs.limit(trial, image, kept, self.box)
-        trial = optax.tree.where(
-            restarts, optax.tree.where(is_plain & switched, self.x0, best), trial
-        )
-        inner = anderson.forget(inner, restarts | is_plain)
+
+        # A cleared history starts from a point whose residual is known to be finite.
+        restarts = switched | reweighted | ~window.started
+        is_plain = progress.mode == Mode.PLAIN
+        best = record.best_point
         if weights is not None:
-            inner = inner._replace(
-                attraction=attraction.in_new_units(inner.attraction, reweighted)
-            )
-        return (
-            trial,
-            state._replace(anderson=inner, units=weights, signs=kept, fallback=record),
-            accepted,
+            best = optax.tree.where(reweighted & ~switched, window.point, best)
+        best = optax.tree.where(
+            switched & is_plain, self.x0, units.unweighted(state.units, best)
         )
+        inner = new.state._replace(attraction=attraction.in_new_units(record, reweighted))
+        inner = anderson.forget(inner, restarts | is_plain)
+        state = state._replace(anderson=inner, units=weights, signs=kept, fallback=progress)
+        return optax.tree.where(restarts, best, trial), state, accepted
