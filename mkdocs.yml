@@ -9,6 +9,7 @@ nav:
   - index.md
   - optax.md
   - solvers.md
+  - fixed-points.md
   - linear.md
   - primal_dual.md
   - derivatives.md

@@ -1,4 +1,4 @@
-"""Large, cheap maps: `fixed_point` on the clock, beside the loop that a user has already."""
+"""Large, cheap maps: `fixed_point` on the clock, beside a bare loop."""
 
 import functools
 import re

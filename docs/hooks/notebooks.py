@@ -9,7 +9,10 @@ from typing import Any
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
-NOTEBOOKS = sorted(Path(__file__).parents[2].glob("notebooks/*.ipynb"))
+NOTEBOOKS = sorted(
+    Path(__file__).parents[2].glob("notebooks/*.ipynb"),
+    key=lambda path: int(path.stem.partition("_")[0]),
+)
 
 
 def on_config(config: MkDocsConfig) -> None:

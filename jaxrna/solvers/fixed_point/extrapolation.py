@@ -92,26 +92,29 @@ class Anderson(NamedTuple):
             new = new._replace(ceiling=ceiling._replace(is_plain=is_plain))
         if state.ellipse is None:
             return Round(trial, new, None, 1)
+        ratio = new.anderson.window.residual_norm / state.anderson.window.residual_norm
+        return self._round(
+            trial, new, ellipse.after(state.ellipse, accepted, ratio, self.stride)
+        )
 
-        (window, guard, _), mode = new.anderson, new.fallback.mode
-        ratio = window.residual_norm / state.anderson.window.residual_norm
-        shape = ellipse.after(state.ellipse, accepted, ratio, self.stride)
-        is_round = (mode < Mode.EVERY_STEP) & window.started & (guard.damping == 1)
+    def _round(self, x: PyTree, state: State, shape: Ellipse) -> Round:
+        """The round from x. It is a single step after a restart, or a plain step's NaN."""
+        window, guard, _ = state.anderson
+        is_round = (
+            (state.fallback.mode == Mode.ROUNDS) & window.started & (guard.damping == 1)
+        )
         length = jnp.where(is_round, self.stride or ellipse.round_length(shape.width), 1)
         is_chebyshev = is_round & (shape.width < 1)
-        if new.ceiling is not None:
-            is_chebyshev &= ~new.ceiling.is_plain
+        if state.ceiling is not None:
+            is_chebyshev &= ~state.ceiling.is_plain
         # Chebyshev steps are on trial too. If they fail, a plain step is not to blame.
         guard = guard._replace(
             extrapolated=guard.extrapolated | is_chebyshev,
             num_failures=jnp.where(is_chebyshev, 0, guard.num_failures),
         )
-        inner, width = (
-            new.anderson._replace(guard=guard),
-            jnp.where(is_chebyshev, shape.width, 1),
-        )
-        new = new._replace(anderson=inner, ellipse=shape)
-        return Round(trial, new, (trial, jnp.ones_like(width), width), length)
+        state = state._replace(anderson=state.anderson._replace(guard=guard), ellipse=shape)
+        width = jnp.where(is_chebyshev, shape.width, 1)
+        return Round(x, state, (x, jnp.ones_like(width), width), length)
 
     def advance(
         self, k: Array, x: PyTree, momentum: Any, image: PyTree, state: State

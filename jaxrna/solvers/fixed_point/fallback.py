@@ -16,13 +16,14 @@ _NEAR_ROUNDING = 1000  # In epsilons of x. From here, no other mode would gain m
 
 
 class Mode(enum.IntEnum):
-    """Each gives way to the next, and the last two take turns."""
+    """Each gives way to the next, and the last two take turns.
+
+    Plain iteration begins again from the start, so that it ends where a user's loop would.
+    """
 
     ROUNDS = 0
-    EVERY_STEP = 1  # Extrapolate at every step.
-    PLAIN = (
-        2  # Never extrapolate. This runs from the start, so it ends where a user's would.
-    )
+    EVERY_STEP = 1
+    PLAIN = 2
 
 
 class Fallback(NamedTuple):
@@ -37,11 +38,8 @@ class Fallback(NamedTuple):
 
 def start(mode: Mode, dtype: DTypeLike) -> Fallback:
     """A clean record."""
-    counts = (jnp.asarray(n, jnp.int32) for n in (mode, 0, _PATIENCE))
-    mode_, zero, patience = counts
-    return Fallback(
-        mode_, jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), zero, patience
-    )
+    zero, none = jnp.zeros((), jnp.int32), jnp.zeros((), dtype)
+    return Fallback(zero + int(mode), none + jnp.inf, none, zero, zero + _PATIENCE)
 
 
 def after(
@@ -62,7 +60,7 @@ def after(
     is_done = (norm <= _NEAR_ROUNDING * rounding) & (norm < first_norm / 2)
     num_idle = jnp.where(progress | is_done, 0, record.num_idle + 1)
     changes = num_idle > jnp.where(in_rounds, _PATIENCE_IN_ROUNDS, record.patience)
-    # There, extrapolation can also reach an x so large that it rounds away the residual.
+    # On such a map, extrapolation can reach an x so large that it rounds away the residual.
     is_astray = (norm <= _NEAR_ROUNDING * rounding) & (rounding > first_norm / 2)
     changes |= jnp.where(is_plain, ~jnp.isfinite(norm), is_astray & (record.peak > 0))
     return Fallback(
