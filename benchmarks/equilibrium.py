@@ -55,7 +55,7 @@ SOLVERS: dict[str, Solve] = {
 }
 
 
-def _gradient_at(z: Array, w: Array, b: Array) -> np.ndarray:
+def _gradient_at(z: Any, w: Any, b: Any) -> np.ndarray:
     """The implicit gradient at these points, by dense solves in float64."""
     z, w, b = (np.asarray(v, float) for v in (z, w, b))
     slopes = 1 - np.tanh(z @ w.T + b) ** 2

@@ -266,7 +266,7 @@ def _iterate_in_range(
     noise = _NOISE * tree.eps(b)
     # The three solves share one loop, so that the iteration is compiled once.
     names, yes = axes.varying_in(b), jnp.ones((), bool)
-    first = axes.vary((jnp.int32(0), yes & (limits.max_steps > 0), b, b, ~yes), names)
+    first = axes.vary((jnp.int32(0), jnp.greater(limits.max_steps, 0), b, b, ~yes), names)
     _, _, w, x, is_right = lax.while_loop(
         lambda c: axes.max_over_batch(c[1]), one_solve, first
     )
