@@ -66,6 +66,7 @@ class Observation(NamedTuple):
     move: Move
     is_best: Array
     stalled: Array
+    span: tuple[Array, Array]  # The steps taken before this move, and after it.
 
 
 def start(first: Point) -> Evidence:
@@ -214,6 +215,9 @@ def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array
         return holds & ~_is_vetoed(new.found, new.stalled)
 
     nearly = passes(point.size) & jnp.isfinite(point.norm)
+    if is_auxiliary is not None:  # Such a veto costs several steps, and may hold for long.
+        before, after = (steps // _RECENT_STEPS for steps in new.span)
+        nearly &= (after > before) | new.stalled
     is_costly = new.found.veto is not None
     return nearly & _only_if(nearly, passes_in_full, nearly, new.x, is_costly)
 

@@ -83,9 +83,12 @@ def solver(rounds: Rounds, first: Step, each_step: bool) -> Solver:
         def two(j: Array, carry: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
             return one(2 * j + 2, one(2 * j + 1, carry))
 
-        num_pairs = (length - 1) // 2
         names = axes.varying_in((x, state))
         carry = axes.vary((x, momentum), names)
+        if momentum is None:  # Then pairs would only take more memory.
+            x, _ = lax.fori_loop(jnp.int32(1), length, one, carry)
+            return Step(x, state, length, num_evals + length - 1)
+        num_pairs = (length - 1) // 2
         carry = lax.fori_loop(jnp.int32(0), num_pairs, two, carry)
         is_odd = 2 * num_pairs + 1 < length
 

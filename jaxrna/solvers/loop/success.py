@@ -109,7 +109,8 @@ def judge(
     )
     is_best, passes, hopeless = rank(record, best.point, point, move, x)
     if evidence is not None:
-        new = accuracy.Observation(x, found, point, move, is_best, stalls.stalled)
+        span = record.stalls.step, num_steps
+        new = accuracy.Observation(x, found, point, move, is_best, stalls.stalled, span)
         evidence, is_right = accuracy.judge(evidence, new, record.first, best.point)
         if is_map:  # It is the new point that is judged, since one norm may hide a leaf.
             is_right &= ~_is_too_far(record, point, x)

@@ -123,7 +123,8 @@ def _holds(split: Splitting, scales: Scales, pair: Pair, products: Pair) -> Arra
     # In a close fit y is small, so its rounding is a larger share of it, and that moves x.
     growth = jnp.where(_is_dual(pair), 1, jnp.fmax(x_scale / without_y, 1))
     excess = (moves.norms[0] - jnp.minimum(tight, loose * sizes)) / growth
-    is_at_rest = jnp.fmin(excess.max(), without_y - tight) <= noise
+    excess = jnp.where(y_size > 0, excess.max(), jnp.inf)  # A y of 0 suggests no weight.
+    is_at_rest = jnp.fmin(excess, without_y - tight) <= noise
     is_feasible = moves.distance[3] <= loose * spread + noise
     is_zero = (x_size <= loose * scales.first_size) & (without_x <= rtol * moves.y_size[2])
     return is_at_rest & is_feasible | is_zero
