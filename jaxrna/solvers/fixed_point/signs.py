@@ -22,7 +22,9 @@ _STEADY, _SENSITIVITY = 0.1, 100
 
 def start(x: PyTree) -> PyTree:
     """The sign of each entry. Complex ones have none."""
-    return jax.tree.map(lambda x: (jnp.sign(x.real) * jnp.isrealobj(x)).astype(jnp.int8), x)
+    return jax.tree.map(
+        lambda x: int(jnp.isrealobj(x)) * jnp.sign(x.real).astype("int8"), x
+    )
 
 
 def _has_sign(signs: Array, x: Array) -> Array:

@@ -65,7 +65,7 @@ def balance(
         return None, jnp.zeros((), bool)
     accepted, eps = jnp.isfinite(norm), tree.eps(x)
     both = leaves.norms(x, residual, scales=tree.one_if_zero(jnp.stack([size, norm])))
-    sizes, norms = both / units.weights
+    sizes, norms = both / units.weights[None]
     largest = jnp.maximum(units.largest_sizes, jnp.maximum(sizes, norms))
     scales = jnp.maximum(jnp.maximum(sizes, norms), _MIN_SHARE * largest)
 
