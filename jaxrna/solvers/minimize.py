@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxrna._internal import checks, operators, staging
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers import constrained, descent, gradients, line_search
+from jaxrna.solvers import constrained, descent, gradients, line_search, wells
 from jaxrna.solvers.gradients import Jac, ValueAndGradient
 from jaxrna.solvers.linear import inverses
 from jaxrna.solvers.loop import host, implicit, reporting, running, stopping, untraced
@@ -195,9 +195,11 @@ def _solver(
         value_fn=gradients.value_function(functools.partial(_checked, function)),
     )
     if penalty is not None:
-        return constrained.solver(objective, method, x0, penalty)
-    if is_default:
-        return descent.on_joined_leaves(objective, method, x0)
-    if needs_aux:  # A line search does not keep the aux of its points.
-        return descent.solver(objective, method, x0)
-    return line_search.reusing_gradients(objective, method, x0)
+        solver = constrained.solver(objective, method, x0, penalty)
+    elif is_default:
+        solver = descent.on_joined_leaves(objective, method, x0)
+    elif needs_aux:  # A line search does not keep the aux of its points.
+        solver = descent.solver(objective, method, x0)
+    else:
+        solver = line_search.reusing_gradients(objective, method, x0)
+    return wells.returning_to_lowest(solver)

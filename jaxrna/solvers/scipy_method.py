@@ -1,6 +1,5 @@
 """`scipy_method`: `minimize(jit=False)`, by SciPy's protocol for a custom method."""
 
-import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -87,18 +86,19 @@ def scipy_method(
     x0 = np.atleast_1d(x0)
     box = _sides(bounds, x0.size)
     run = _Run(lambda x: fun(x, *args), jac and (lambda x: jac(x, *args)), box, callback)
-    solve = functools.partial(
-        minimize,
+    solution = minimize(
         run.evaluate,
+        x0,
         jac=True,
         has_aux=True,
         bounds=None if bounds is None else box,
         rtol=None if tol is None else 0.0,
         atol=0.0 if tol is None else tol,
+        max_steps=10_000 if maxiter is None else maxiter,
         callback=run.after_step,
         jit=False,
     )
-    found, status = run.descend(solve, x0, 10_000 if maxiter is None else maxiter)
+    found, status = run.outcome(solution)
     code, message = _OUTCOMES[status]
     is_estimated = code == 0 and jac is None
     if is_estimated and not run.differences.can_resolve(found.x, found.value, found.aux[0]):
@@ -123,32 +123,18 @@ class _Run:
         self._fun, self._jac, self._callback = fun, jac, _taking_results(callback)
         self._nit = self._nfev = self._njev = 0
         self.differences = differences.Differences(self._value, *box)
-        self._first: Any = None
         self._lowest: Any = None
-        self._last: Any = None
         self._has_settled = False
 
-    def descend(
-        self, solve: Callable[..., Solution], x: np.ndarray, max_steps: int
-    ) -> tuple[Any, Status]:
-        """The point to return, and why.
+    def outcome(self, solution: Solution) -> tuple[Any, Status]:
+        """The point to return, and why."""
+        if self._has_settled:
+            return self._lowest, Status.CONVERGED
+        return solution, Status(solution.status)
 
-        Among many wells, a run may settle in one that lies above a point it has passed.
-        It then starts again from that point.
-        """
-        while True:
-            solution = solve(x, max_steps=max_steps - self._nit)
-            status, x = Status(solution.status), self._lowest.x
-            if self._has_settled and self._is_at_the_bottom():
-                return self._lowest, Status.CONVERGED
-            if not self._has_settled and status != Status.STALLED:
-                return solution, status
-            if self._lowest is self._first:
-                return solution, Status.STALLED
-
-    def _is_at_the_bottom(self) -> bool:
+    def _is_at_the_bottom(self, last: Any) -> bool:
         """Whether the lowest point is level, or lower than the last only by rounding."""
-        lowest, last = self._lowest, self._last
+        lowest = self._lowest
         return lowest.aux[1] or differences.are_close(lowest.x, last.x, last.value)
 
     def _value(self, x: np.ndarray) -> Any:
@@ -172,9 +158,8 @@ class _Run:
 
     def after_step(self, now: Any) -> bool:
         """Calls the user's callback, and says if the differences can resolve no more."""
-        self._last, self._has_settled = now, False
         if now.num_steps == 0:
-            self._first = self._lowest = now
+            self._lowest = now
             return False
         self._nit += 1
         if now.value < self._lowest.value and np.isfinite(now.residual_norm):
@@ -182,7 +167,8 @@ class _Run:
         if self._callback is not None:
             self._callback(self.result(self._lowest))
         waited = now.num_steps - self._lowest.num_steps
-        self._has_settled = now.aux[1] and waited >= _STEPS_TO_CONFIRM
+        is_at_rest = now.aux[1] and waited >= _STEPS_TO_CONFIRM
+        self._has_settled = is_at_rest and self._is_at_the_bottom(now)
         return self._has_settled
 
     def result(self, point: Any) -> Any:

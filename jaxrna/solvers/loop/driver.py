@@ -78,7 +78,8 @@ def start(solver: Solver, limits: Limits, options: Options) -> tuple[Loop, Itera
 def propose(solver: Solver, loop: Loop) -> Step:
     """Asks the solver for the next point."""
     steps_left = loop.max_steps - loop.result.num_steps
-    return solver.step(loop.x, loop.state, loop.measurement, steps_left)
+    step = solver.step(loop.x, loop.state, loop.measurement, steps_left)
+    return solver.revise(step, loop.result.best.x, loop.result.best.point.value)
 
 
 def observe(

@@ -85,6 +85,7 @@ class Solver(NamedTuple):
         measure: `measure(x, state)`. It is apart from `step`, so that with `jit=False` the
             user's function can run in Python between two compiled calls.
         finish: Completes the solution, given the largest residual norm that would pass.
+        revise: `revise(step, x, value)` may change a step, given the best point so far.
     """
 
     kind: Residual
@@ -92,6 +93,7 @@ class Solver(NamedTuple):
     step: Callable[[PyTree, Any, Measurement, Array], Step]
     measure: Callable[[PyTree, Any], Measurement]
     finish: Callable[[Solution, Array], Solution] = lambda solution, _: solution
+    revise: Callable[[Step, PyTree, Any], Step] = lambda step, *_: step
 
 
 def add(x: PyTree, updates: PyTree) -> PyTree:

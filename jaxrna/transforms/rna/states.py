@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrna._internal.tree import PyTree
@@ -25,6 +26,14 @@ class RNAState(NamedTuple):
     def estimate(self) -> tuple[PyTree, Array]:
         """The last accepted point, and whether there is one."""
         return self.window.point, self.window.started
+
+    def restarted(self, restart: Array) -> "RNAState":
+        """If `restart`, it takes the next point as its first. No buffer is touched."""
+        window = self.window._replace(
+            residual_norm=jnp.where(restart, jnp.inf, self.window.residual_norm),
+            valid=self.window.valid & ~restart,
+        )
+        return self._replace(window=window, excesses=jnp.where(restart, 0, self.excesses))
 
     def model(self) -> Model:
         """The small matrices from which the next step is worked out."""
@@ -52,3 +61,7 @@ class RescaledRNAState(NamedTuple):
     def estimate(self) -> tuple[PyTree, Array]:
         """The last accepted point, and whether there is one."""
         return self.base.estimate()
+
+    def restarted(self, restart: Array) -> "RescaledRNAState":
+        """See `RNAState.restarted`. The learned scale stays."""
+        return self._replace(base=self.base.restarted(restart))
