@@ -36,8 +36,8 @@ class GivenMethod(NamedTuple):
         state = nesting.wrap(self.method).init(self.x0)
         if nesting.has_line_search(state):
             raise ValueError(
-                "This method has a line search, which needs a gradient. Use it with "
-                "minimize, or choose another method, such as jaxrna.anderson()."
+                "This method has a line search, which needs an objective with a gradient. "
+                "Use it with minimize, or choose another method, such as jaxrna.anderson()."
             )
         if not self.has_objective:
             return State(state, None, None)

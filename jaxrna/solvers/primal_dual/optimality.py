@@ -74,10 +74,26 @@ def measurement(
     found = Measurement(residual, shown={"x": pair[0], "dual": pair[1], "aux": None})
     if scales is None:
         return found
-    return found._replace(
-        veto=lambda: ~_holds(split._replace(steps=scales.steps), scales, pair, products),
-        is_auxiliary=_is_dual(pair),
-    )
+    split = split._replace(steps=scales.steps)
+
+    def veto() -> Array:
+        are_proxes = map(_is_prox, split.sides, pair, products, split.steps)
+        return ~_holds(split, scales, pair, products) & jnp.stack([*are_proxes]).all()
+
+    return found._replace(veto=veto, is_auxiliary=_is_dual(pair))
+
+
+def _is_prox(side: Side, point: PyTree, gradient: PyTree, step: PyTree) -> Array:
+    """False for a learned denoiser, say, whose fixed point is no saddle point.
+
+    From half way to its result, a true prox reaches that result with half the step.
+    """
+    v, zero = optax.tree.sub(point, tree.multiply(step, gradient)), tree.zeros(point)
+    result = side.descend(v, zero, step)
+    half_way = tree.combine((0.5, v), (0.5, result))
+    again = side.descend(half_way, zero, jax.tree.map(lambda t: t / 2, step))
+    miss, *sizes = map(tree.max_abs, (optax.tree.sub(again, result), v, result))
+    return ~(miss > tree.eps(point) ** 0.5 * jnp.maximum(*sizes))
 
 
 def _is_dual(pair: Pair) -> np.ndarray:

@@ -77,9 +77,7 @@ def test_complex_and_sparse_operators(x64):
     assert_allclose(ridge(a, b).x, closed_form(a, b), atol=1e-6)
     thin = A * (abs(A) > 1)
     for kind in (sparse.BCOO, sparse.BCSR):
-        assert_allclose(
-            ridge(kind.fromdense(thin), rtol=1e-9).x, closed_form(thin), atol=1e-6
-        )
+        assert_allclose(ridge(kind.fromdense(thin)).x, closed_form(thin), atol=1e-6)
 
 
 def test_lasso_equals_scikit_learns_with_its_exact_zeros(x64):
@@ -122,7 +120,7 @@ def test_the_missing_step_is_short_enough():
         return 0 * v + step
 
     found = jaxrna.primal_dual(
-        10 * np.eye(2), prox.squared_l2(), recording, np.zeros(2), sigma=1.0, rtol=1e-5
+        10 * np.eye(2), prox.squared_l2(), recording, np.zeros(2), sigma=1.0
     )
     assert found.success
     assert 0.009 <= found.x[0] <= 0.01
