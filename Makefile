@@ -7,7 +7,7 @@ PYTEST := pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
 demo: .venv/bench.installed
 	$(BIN)/python -m benchmarks.demo
 
-# For some of the tables only: make bench ONLY="minimize linear"
+# For some of the tables only: make bench ONLY="minimize large"
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks $(ONLY)
 

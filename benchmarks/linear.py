@@ -226,9 +226,3 @@ def hermitian() -> None:
 def general() -> None:
     systems = {f"{f.__name__} 128²": _of_map(f(128)) for f in (large.swirl, large.links)}
     _compare("Other systems", systems, _GENERAL, 1e-6)
-
-
-def main() -> None:
-    operator_calls()
-    hermitian()
-    general()
