@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import jaxrna
 from jaxrna.solvers.loop import padding
-from jaxrna.transforms import anderson, rna
 from tests.helpers import compilations
 
 
@@ -41,16 +40,14 @@ def test_similar_sizes_compile_nothing(solve):
 
 
 @pytest.mark.parametrize(
-    ("solve", "default"),
-    [
-        (_map, anderson),
-        (lambda shape, **kw: _map(shape, 1e4, **kw), anderson),
-        (_minimum, rna),
-    ],
+    "solve",
+    [_map, lambda shape: _map(shape, 1e4), _minimum],
     ids=["map", "map with an offset", "bounds and l1"],
 )
-def test_the_answer_and_the_count_are_those_without_padding(solve, default):
-    padded, plain = solve((21,)), solve((21,), method=default.for_problem(np.zeros(21)))
+def test_the_answer_and_the_count_are_those_without_padding(solve, monkeypatch):
+    padded = solve((21,))
+    monkeypatch.setattr(padding, "_PADDED_SIZES", ())
+    plain = solve((21,))
     assert padded.success
     assert padded.num_evals == plain.num_evals
     assert_allclose(padded.x, plain.x, rtol=1e-10)
