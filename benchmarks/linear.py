@@ -62,7 +62,9 @@ SYSTEMS = {
 
 
 def solve(system: System, bounds: Any) -> jaxrna.Solution:
-    return jaxrna.solve_linear(*system[:2], bounds=bounds, rtol=RTOL, max_steps=MAX_STEPS)
+    """For counts, so with no polynomial around conjugate gradients."""
+    options = {"stride": 1} if bounds is None else {"bounds": bounds}
+    return jaxrna.solve_linear(*system[:2], rtol=RTOL, max_steps=MAX_STEPS, **options)
 
 
 def with_and_without_bounds(system: System) -> list[jaxrna.Solution]:

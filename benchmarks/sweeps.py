@@ -14,7 +14,7 @@ import jaxrna
 from benchmarks import peers
 from benchmarks.problems import objectives
 from benchmarks.problems.objectives import Problem, logistic_loss
-from benchmarks.report import available, plot_table, print_table, race
+from benchmarks.report import available, print_table, race
 
 
 def _accelerated(
@@ -54,7 +54,6 @@ def against_a_loop(p: Problem) -> None:
         rows.append([f"{side * side} points", loop, *others, *(loop / t for t in others)])
     header = ["grid", "loop", "sweep", "sweep under jit", "gain", "gain under jit"]
     print_table("Seconds for a sweep of settings on Madelon", header, rows)
-    plot_table("sweeps", "seconds", header[:4], rows)
 
 
 def many_points(p: Problem, batch_size: int = 500) -> None:
