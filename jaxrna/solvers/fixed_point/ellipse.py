@@ -36,9 +36,18 @@ def start(dtype: DTypeLike) -> Ellipse:
     return Ellipse(jnp.ones((), dtype), jnp.zeros((), dtype), zero, zero + _SHORTEST)
 
 
-def after(ellipse: Ellipse, accepted: Array, ratio: Array, stride: int | None) -> Ellipse:
-    """The ellipse after a round that multiplied the residual norm by `ratio`."""
-    width, did_harm = ellipse.width, ~accepted | (ratio > _RISE)
+def after(
+    ellipse: Ellipse,
+    accepted: Array,
+    norms: tuple[Array, Array],
+    rounding: Array,
+    stride: int | None,
+) -> Ellipse:
+    """The ellipse after a round, from the residual norms at its start and its end."""
+    width, ratio = ellipse.width, norms[1] / norms[0]
+    # Chebyshev steps magnify rounding errors, which in float32 can be all that is left.
+    is_noise = (norms[1] * width < rounding) & (ratio > _VERY_SLOW)
+    did_harm = ~accepted | (ratio > _RISE) | is_noise
     longest = _LONGEST if stride is None else max(stride, _SHORTEST)
     thinner, wider = jnp.maximum(width / 2, _SPAN / longest), jnp.minimum(2 * width, 1)
     is_slow = ratio > jnp.where(thinner < _SPAN / _LONG, _VERY_SLOW, _SLOW)

@@ -85,17 +85,16 @@ class Anderson(NamedTuple):
         rejected = state.ceiling is not None and objective.is_exceeded(
             state.ceiling, found.value
         )
-        trial, new, accepted = self._propose(x, found.residual, state, rejected)
+        trial, new, accepted, rounding = self._propose(x, found.residual, state, rejected)
         if state.ceiling is not None:
             ceiling = objective.after(state.ceiling, found.value, accepted)
             is_plain = ceiling.is_plain | ~new.anderson.window.started
             new = new._replace(ceiling=ceiling._replace(is_plain=is_plain))
         if state.ellipse is None:
             return Round(trial, new, None, 1)
-        ratio = new.anderson.window.residual_norm / state.anderson.window.residual_norm
-        return self._round(
-            trial, new, ellipse.after(state.ellipse, accepted, ratio, self.stride)
-        )
+        norms = state.anderson.window.residual_norm, new.anderson.window.residual_norm
+        shape = ellipse.after(state.ellipse, accepted, norms, rounding, self.stride)
+        return self._round(trial, new, shape)
 
     def _round(self, x: PyTree, state: State, shape: Ellipse) -> Round:
         """The round from x. It is a single step after a restart, or a plain step's NaN."""
@@ -129,8 +128,8 @@ class Anderson(NamedTuple):
 
     def _propose(
         self, x: PyTree, residual: PyTree, state: State, rejected: Array | bool
-    ) -> tuple[PyTree, State, Array]:
-        """The next point, the state for it, and whether x was accepted."""
+    ) -> tuple[PyTree, State, Array, Array]:
+        """The next point, the state for it, whether x was accepted, and its rounding."""
         x, residual = (units.weighted(state.units, v) for v in (x, residual))
         new = anderson.propose(state.anderson, x, residual, rejected=rejected)
         window, guard, record = new.state
@@ -158,4 +157,4 @@ class Anderson(NamedTuple):
         inner = new.state._replace(attraction=attraction.in_new_units(record, reweighted))
         inner = anderson.forget(inner, restarts | is_plain)
         state = state._replace(anderson=inner, units=weights, signs=kept, fallback=progress)
-        return optax.tree.where(restarts, best, trial), state, accepted
+        return optax.tree.where(restarts, best, trial), state, accepted, rounding
