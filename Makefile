@@ -17,6 +17,7 @@ figures:
 	cp results/*.png docs/figures
 
 # For some of the tests only: make test TESTS=tests/sweeps, or TESTS=--quick
+# For the slow ones too: make test TESTS=--all
 test: .venv/dev.installed
 	$(BIN)/$(PYTEST) $(TESTS)
 

@@ -49,6 +49,19 @@ QUICK = (
     "tests/transforms/test_eval_params.py::test_it_gives_the_last_accepted_point[masked",
 )
 
+# These take half of the suite's time. They run with `pytest --all`, or if named by path.
+SLOW = (
+    "tests/devices/",
+    "tests/solvers/fixed_point/test_maps.py::test_the_benchmark_maps",
+    "tests/solvers/loop/test_host.py",
+    "tests/solvers/loop/test_implicit.py",
+    "tests/solvers/primal_dual/test_balanced_steps.py",
+    "tests/solvers/primal_dual/test_solver.py",
+    "tests/solvers/test_minimize.py::test_success_in_float32",
+    "tests/test_docs.py::test_examples_print_what_their_comments_say[docs/",
+    "tests/test_notebooks.py",
+)
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )
@@ -57,6 +70,7 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--quick", action="store_true", help="run a cross-section only")
+    parser.addoption("--all", action="store_true", help="run the slow tests too")
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -70,6 +84,11 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
             if not any(item.nodeid.startswith(start) for item in items):
                 raise pytest.UsageError(f"--quick wants {start}, which was not collected.")
         items[:] = [item for item in items if item.nodeid.startswith(QUICK)]
+    elif config.args_source is config.ArgsSource.TESTPATHS and not config.getoption(
+        "--all"
+    ):
+        config.hook.pytest_deselected(items=[i for i in items if i.nodeid.startswith(SLOW)])
+        items[:] = [item for item in items if not item.nodeid.startswith(SLOW)]
 
 
 @pytest.fixture
