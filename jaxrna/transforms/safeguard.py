@@ -79,13 +79,14 @@ def accept_or_reject(
         stagnating: Whether the trial has only repeated the last point, as on a rotation,
             where one pair gains nothing. A plain step then adds a new direction.
     """
-    stagnating = window.valid.any() & stagnating
+    has_pairs = window.valid.any()
+    stagnating = has_pairs & stagnating
     too_high = rise > guard.excesses.max() / 2 + rounding_error
     harmful = guard.extrapolated & ((too_high & ~stagnating) | overshot)
     accept = jnp.isfinite(trial.residual_norm) & ~harmful
     excesses = remember(guard.excesses, rise, accept & window.started)
 
-    ridge, has_pairs = guard.regularization, window.valid.any()
+    ridge = guard.regularization
     raised = jnp.clip(10 * ridge, _REGULARIZATION, _MAX_REGULARIZATION)
     ridge = jnp.where(has_pairs, ridge / 2, ridge)
     ridge = jnp.where(accept, ridge, raised)

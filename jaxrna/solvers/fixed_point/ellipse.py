@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-_SPAN = (
-    3  # A round takes this over the width in steps, to reach its polynomial's full rate.
-)
+# A round takes this over the width in steps, to reach its polynomial's full rate.
+_SPAN = 3
 _SHORTEST, _LONGEST = 10, 400
 # A round that leaves this share of the residual calls for a thinner ellipse. If the next
 # would be long, it must leave more: on a grid of 128², the extrapolation soon catches up.

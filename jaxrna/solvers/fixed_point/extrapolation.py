@@ -40,28 +40,27 @@ class Anderson(NamedTuple):
         box: The bounds.
         memory_size: The pairs to keep.
         has_objective: Whether each measurement has a value.
-        in_rounds: Whether Chebyshev steps come between extrapolations.
-        stride: The length of those rounds, or None to learn it.
+        stride: The length of a round, or None to learn it. With 1 there are no rounds.
     """
 
     x0: PyTree
     box: Box | None
     memory_size: int
     has_objective: bool
-    in_rounds: bool
     stride: int | None
 
     def init(self) -> State:
         """The state before the first step."""
         x0, dtype = self.x0, tree.real_dtype(self.x0)
-        mode = Mode.ROUNDS if self.in_rounds else Mode.EVERY_STEP
+        in_rounds = self.stride != 1
+        mode = Mode.ROUNDS if in_rounds else Mode.EVERY_STEP
         return State(
             anderson=anderson.start(x0, self.memory_size, attracting=True),
             units=units.start(x0),
             signs=signs.start(x0),
             fallback=fallback.start(mode, dtype),
             ceiling=objective.start(x0) if self.has_objective else None,
-            ellipse=ellipse.start(dtype) if self.in_rounds else None,
+            ellipse=ellipse.start(dtype) if in_rounds else None,
         )
 
     def inspect(self, x: PyTree, state: State, found: Measurement) -> Measurement:
@@ -74,11 +73,7 @@ class Anderson(NamedTuple):
             )
             return signs.any_grows(state.signs, (x, found.residual), (*last,))
 
-        if state.ceiling is not None:
-            found = found._replace(
-                is_judged=~objective.is_exceeded(state.ceiling, found.value)
-            )
-        return found._replace(veto=veto)
+        return objective.screened(state.ceiling, found)._replace(veto=veto)
 
     def extrapolate(self, x: PyTree, state: State, found: Measurement) -> Round:
         """Accepts or rejects the point x, and begins the way to the next one."""

@@ -54,7 +54,7 @@ def after(
         rounding: The norm of x, times the machine epsilon.
         reweighted: Whether the next norms will be in other units.
     """
-    is_plain, in_rounds = record.mode == Mode.PLAIN, record.mode < Mode.EVERY_STEP
+    is_plain, in_rounds = record.mode == Mode.PLAIN, record.mode == Mode.ROUNDS
     # The residual of a map that is far from normal grows for a long time before it falls.
     progress = (norm < _CLEAR_FALL * record.level) | (is_plain & (norm > record.peak))
     is_done = (norm <= _NEAR_ROUNDING * rounding) & (norm < first_norm / 2)

@@ -45,9 +45,7 @@ class GivenMethod(NamedTuple):
 
     def inspect(self, _: PyTree, state: State, found: Measurement) -> Measurement:
         """Keeps a rejected point from the stopping rule."""
-        if state.ceiling is None:
-            return found
-        return found._replace(is_judged=~objective.is_exceeded(state.ceiling, found.value))
+        return objective.screened(state.ceiling, found)
 
     def extrapolate(self, x: PyTree, state: State, found: Measurement) -> Round:
         """The method's next point. After a rejection, it starts again from a plain step."""

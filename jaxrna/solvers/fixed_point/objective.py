@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop.solver import Measurement
 
 _ROUNDING = 16  # In epsilons of the value, which is most often a long sum.
 
@@ -27,6 +28,13 @@ def is_exceeded(ceiling: Ceiling, value: Array) -> Array:
     """Whether to reject a point. Plain steps stand, or rounding could halt the run."""
     slack = _ROUNDING * tree.eps((value, ceiling.value)) * abs(ceiling.value)
     return ~ceiling.is_plain & ~(value.astype(slack.dtype) <= ceiling.value + slack)
+
+
+def screened(ceiling: Ceiling | None, found: Measurement) -> Measurement:
+    """The measurement, which the stopping rule will not judge if its point is rejected."""
+    if ceiling is None:
+        return found
+    return found._replace(is_judged=~is_exceeded(ceiling, found.value))
 
 
 def after(ceiling: Ceiling, value: Array, accepted: Array) -> Ceiling:

@@ -63,7 +63,7 @@ def for_map(
     join = joining.joiner(x0) if method is None and box is None else lambda x: x
     if method is None:
         memory = _MEMORY_IN_ROUNDS if in_rounds else _memory_size(x0, is_short)
-        chosen = Anderson(join(x0), box, memory, has_objective, in_rounds, stride)
+        chosen = Anderson(join(x0), box, memory, has_objective, stride)
     else:
         chosen = GivenMethod(x0, box, method, has_objective, stride)
 

@@ -60,7 +60,7 @@ def solver(system: System, bounds: tuple[Any, Any], each_step: bool) -> Solver:
     def step(x: PyTree, state: _State, found: Measurement, steps_left: Array) -> Step:
         norm = _norm(found.residual, system.precondition)
         reduction = system.target(x, found.residual).reduction
-        state = _reviewed(state, norm, correct_lower=lower == 0)
+        state = _with_corrected_bound(state, norm, correct_lower=lower == 0)
         gave_up = state.gave_up | jnp.isnan(reduction)
         longest = jnp.minimum(steps_left, jnp.where(gave_up | each_step, 1, _MAX_CYCLE))
         length = jnp.clip(_steps_to(reduction, state), 1, longest.astype(jnp.int32))
@@ -95,7 +95,7 @@ def _rate(state: _State) -> Array:
     return jnp.minimum(polynomials.decay_rate(state.lower, state.upper), _MAX_RATE)
 
 
-def _reviewed(state: _State, norm: Array, correct_lower: Array) -> _State:
+def _with_corrected_bound(state: _State, norm: Array, correct_lower: Array) -> _State:
     """Lowers `lower` to fit the residual, or gives up if no lower bound explains it."""
     k, fresh = state.degree.astype(norm.dtype), state.degree == 0
     promised = _log_cosh(k * _rate(state))  # Both are logarithms of a reduction.
