@@ -154,10 +154,8 @@ def _differentiable(
 def _on_unknowns(preconditioner: Operator | None, unknowns: Unknowns) -> Linear | None:
     if preconditioner is None:
         return None
-    apply, name = (
-        operators.as_function(preconditioner, "preconditioner"),
-        "preconditioner's output",
-    )
+    apply = operators.as_function(preconditioner, "preconditioner")
+    name = "preconditioner's output"
 
     def precondition(v: PyTree) -> PyTree:
         image = unknowns.select(name, apply(unknowns.merge(v, zero_rest=True)))

@@ -25,7 +25,7 @@ def returning_to_lowest(solver: Solver) -> Solver:
     """The same solver, whose `rna` starts again from the lowest point if it rests above it.
 
     Its state gains the value to which it last went back. It goes back to no point twice,
-    since noise in the values may be all that makes that point the lowest.
+    since near a minimum of zero, noise may be all that makes that point the lowest.
     """
 
     def start() -> Step:
@@ -34,27 +34,21 @@ def returning_to_lowest(solver: Solver) -> Solver:
         return first._replace(state=(first.state, never))
 
     def step(x: PyTree, state: Any, found: Measurement, steps_left: Array) -> Step:
-        new = solver.step(x, state[0], found, steps_left)
-        return new._replace(state=(new.state, state[1]))
-
-    def revise(step: Step, lowest: PyTree, least: Array) -> Step:
-        state, last = step.state
-        if not isinstance(state, RNAState | RescaledRNAState):
-            return step
-        base = state if isinstance(state, RNAState) else state.base
-        eps, least = max(tree.eps(least), tree.eps(last)), least.astype(last.dtype)
+        new, last = solver.step(x, state[0], found, steps_left), state[1]
+        if not isinstance(new.state, RNAState | RescaledRNAState):
+            return new._replace(state=(new.state, last))
+        base = new.state if isinstance(new.state, RNAState) else new.state.base
+        lowest, least = found.best
+        eps, least = tree.eps((least, last)), least.astype(last.dtype)
         height = base.objective - least
         back = abs(base.excesses[-_VALUES_AT_REST:]).max() < _SHARE_AT_REST * height
         # Less than this may be noise, as in the residuals of a polynomial fit.
         back &= (height > eps**0.5 * abs(least)) & (least < last)
-        return step._replace(
-            x=optax.tree.where(back, lowest, step.x),
-            state=(state.restarted(back), jnp.where(back, least, last)),
+        return new._replace(
+            x=optax.tree.where(back, lowest, new.x),
+            state=(new.state.restarted(back), jnp.where(back, least, last)),
         )
 
     return solver._replace(
-        start=start,
-        step=step,
-        measure=lambda x, state: solver.measure(x, state[0]),
-        revise=revise,
+        start=start, step=step, measure=lambda x, state: solver.measure(x, state[0])
     )

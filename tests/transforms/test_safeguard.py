@@ -7,8 +7,8 @@ import pytest
 from jaxrna.transforms import safeguard, secants
 
 
-def review(residual, *, extrapolated, excess=0.0, failures=0, **flags):
-    """Reviews a trial after a point whose residual norm is 1."""
+def decide(residual, *, extrapolated, excess=0.0, failures=0, **flags):
+    """Accepts or rejects a trial after a point whose residual norm is 1."""
     x = jnp.zeros(2)
     guard, window = safeguard.start(x), secants.empty(x, 3)
     for point, r in ((x, 2.0), (x + 1, 1.0)):
@@ -39,18 +39,18 @@ def review(residual, *, extrapolated, excess=0.0, failures=0, **flags):
     ],
 )
 def test_what_is_accepted_and_how_the_ridge_moves(residual, settings, accepted, ridge):
-    guard, window, theta = review(residual, **settings)
+    guard, window, theta = decide(residual, **settings)
     assert window.point[0] == (3 if accepted else 1)
     assert window.valid.any() == theta.any() == accepted
     assert guard.regularization == pytest.approx(ridge)
 
 
 def test_a_repeated_point_is_followed_by_a_plain_step_and_costs_no_history():
-    guard, window, theta = review(1.01, extrapolated=True, stagnating=True)
+    guard, window, theta = decide(1.01, extrapolated=True, stagnating=True)
     assert window.point[0] == 3 and window.valid.sum() == 1
     assert not theta.any() and not guard.extrapolated
 
 
 def test_plain_steps_are_halved_while_they_give_nan():
-    shares = [review(np.nan, extrapolated=False, failures=n)[0].damping for n in range(3)]
+    shares = [decide(np.nan, extrapolated=False, failures=n)[0].damping for n in range(3)]
     assert shares == [1, 0.5, 0.25]

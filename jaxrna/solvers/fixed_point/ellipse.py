@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxrna.spectral import polynomials
+
 # A round takes this over the width in steps, to reach its polynomial's full rate.
 _SPAN = 3
 _SHORTEST, _LONGEST = 10, 400
@@ -65,7 +67,7 @@ def round_length(width: Array) -> Array:
     return 2 * (jnp.maximum(_SPAN / width, _SHORTEST).astype(jnp.int32) // 2) + 1
 
 
-def next_weight(k: Array, weight: Array, width: Array) -> Array:
+def weight(k: Array, width: Array) -> Array:
     """The w of step k, which is y⁺ = y⁻ + w (g(y) - y⁻). Step 1 is a plain one."""
-    last = jnp.where(k == 1, 0, jnp.where(k == 2, 2, weight))
-    return 1 / (1 - (1 - width**2) * last / 4)
+    lower = jnp.zeros_like(width)  # The eigenvalues of x - g(x) lie between 0 and 2.
+    return polynomials.coefficients(k - 1, lower, lower + 2, width)[0]

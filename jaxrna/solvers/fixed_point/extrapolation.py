@@ -108,18 +108,18 @@ class Anderson(NamedTuple):
         )
         state = state._replace(anderson=state.anderson._replace(guard=guard), ellipse=shape)
         width = jnp.where(is_chebyshev, shape.width, 1)
-        return Round(x, state, (x, jnp.ones_like(width), width), length)
+        return Round(x, state, (x, width), length)
 
     def advance(
         self, k: Array, x: PyTree, momentum: Any, image: PyTree, state: State
     ) -> tuple[PyTree, Any]:
         """A Chebyshev step from x. An entry that would become NaN stays where it is."""
-        last, weight, width = momentum
-        weight = ellipse.next_weight(k, weight, width)
-        y = tree.combine((1, image), (weight - 1, optax.tree.sub(image, last)))
+        last, width = momentum
+        beyond = ellipse.weight(k, width) - 1
+        y = tree.combine((1, image), (beyond, optax.tree.sub(image, last)))
         y = signs.limit(y, image, state.signs, self.box)
         y = jax.tree.map(lambda y, x: jnp.where(jnp.isnan(y), x, y), y, x)
-        return y, (x, weight, width)
+        return y, (x, width)
 
     def _propose(
         self, x: PyTree, residual: PyTree, state: State, rejected: Array | bool

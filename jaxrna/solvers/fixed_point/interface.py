@@ -130,18 +130,10 @@ def fixed_point(
         return unknowns.select("fun's output", image), value, aux
 
     if not jit:
-        form = (
-            "fun's output",
-            objective and untraced.VALUE,
-            untraced.AUX if has_aux else None,
-        )
-        function, data = (
-            untraced.Function(lambda x: call(x, *args), form),
-            (unknowns.start, box),
-        )
-        solution = host.solve(
-            build, function, data, limits, options, may_pad=method is None
-        )
+        value, aux = objective and untraced.VALUE, untraced.AUX if has_aux else None
+        function = untraced.Function(lambda x: call(x, *args), ("fun's output", value, aux))
+        data, is_default = (unknowns.start, box), method is None
+        solution = host.solve(build, function, data, limits, options, may_pad=is_default)
         return unknowns.complete(solution)
 
     x = constrained.clipped(unknowns.start, box)

@@ -29,8 +29,8 @@ _DEGREE = 17  # Odd, so that it is positive definite even if the top was missed.
 # Its interval starts at this share of top / degree². Then it takes about 8% more products
 # than plain CG on an ill-conditioned system. A smaller share would slow the others.
 _LOWER_SHARE = 0.5
-# The polynomial pays only if an inner product reads a long
-# vector, and the operator costs less than about so many multiplications for each entry.
+# The polynomial pays only if an inner product reads a long vector, and the operator costs
+# less than about so many multiplications for each entry.
 _MIN_SIZE = 1024
 _MAX_COST = 16
 # It gains nothing on a system that the first cycle has brought down by this much.

@@ -77,9 +77,9 @@ def start(solver: Solver, limits: Limits, options: Options) -> tuple[Loop, Itera
 
 def propose(solver: Solver, loop: Loop) -> Step:
     """Asks the solver for the next point."""
-    steps_left = loop.max_steps - loop.result.num_steps
-    step = solver.step(loop.x, loop.state, loop.measurement, steps_left)
-    return solver.revise(step, loop.result.best.x, loop.result.best.point.value)
+    best, steps_left = loop.result.best, loop.max_steps - loop.result.num_steps
+    found = loop.measurement._replace(best=(best.x, best.point.value))
+    return solver.step(loop.x, loop.state, found, steps_left)
 
 
 def observe(

@@ -56,6 +56,7 @@ class Measurement(NamedTuple):
         gave_up: Whether the solver can get no further, which ends the run as a stall does.
         is_judged: False for a point within a round, which is reported and nothing more.
         counts: If the leaves are vectors that end in padding, their sizes without it.
+        best: The best point so far and its value, which the loop adds for `step`.
         shown: Fields of the `Iterate` that the user sees, in place of the loop's own.
     """
 
@@ -68,6 +69,7 @@ class Measurement(NamedTuple):
     gave_up: Array | None = None
     is_judged: Array | None = None
     counts: Array | None = None
+    best: Any = None
     shown: dict[str, Any] | None = None
 
     def carried(self) -> "Measurement":
@@ -85,7 +87,6 @@ class Solver(NamedTuple):
         measure: `measure(x, state)`. It is apart from `step`, so that with `jit=False` the
             user's function can run in Python between two compiled calls.
         finish: Completes the solution, given the largest residual norm that would pass.
-        revise: `revise(step, x, value)` may change a step, given the best point so far.
     """
 
     kind: Residual
@@ -93,7 +94,6 @@ class Solver(NamedTuple):
     step: Callable[[PyTree, Any, Measurement, Array], Step]
     measure: Callable[[PyTree, Any], Measurement]
     finish: Callable[[Solution, Array], Solution] = lambda solution, _: solution
-    revise: Callable[[Step, PyTree, Any], Step] = lambda step, *_: step
 
 
 def add(x: PyTree, updates: PyTree) -> PyTree:

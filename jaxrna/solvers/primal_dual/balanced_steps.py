@@ -43,9 +43,8 @@ class _State(NamedTuple):
     last_weight: Array  # That of the latest steps, and of the history.
     num_steps: Array
     is_due: Array  # Whether this point is checked.
-    checked: (
-        tuple[Pair, Pair] | None
-    )  # The last such, and its residual, if there are others.
+    # If some points are not, the last one that was, and its residual.
+    checked: tuple[Pair, Pair] | None
 
 
 def solver(

@@ -325,10 +325,7 @@ def _differentiable(found: Solution, split: Splitting, limits: Limits) -> Soluti
     if checks.is_concrete(split.sides):
         return found
     scaled = dataclasses.replace(found, x=split.scaled(found.x))
-    evaluate, inverse = (
-        Partial(fixed_steps.evaluate, split),
-        Partial(inverses.of_map),
-    )
+    evaluate, inverse = Partial(fixed_steps.evaluate, split), Partial(inverses.of_map)
     z = implicit.differentiable(scaled, evaluate, inverse, limits).x
     # This adds zeros, so the values stay those of the pair to the last bit.
     moving = split.unscaled(optax.tree.sub(z, lax.stop_gradient(z)))

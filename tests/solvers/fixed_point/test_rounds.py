@@ -22,9 +22,9 @@ def diagonal(x, rates=RATES):
 
 def test_the_steps_make_chebyshevs_polynomial():
     z, focus = np.linspace(-1, 1, 9), (1 - 0.3**2) ** 0.5
-    y, last, weight = np.ones(9), np.ones(9), 1.0
+    y, last = np.ones(9), np.ones(9)
     for k in range(1, 8):
-        weight = float(ellipse.next_weight(k, weight, 0.3))
+        weight = float(ellipse.weight(jnp.int32(k), jnp.float32(0.3)))
         y, last = last + weight * (z * y - last), y
     t = Chebyshev.basis(7)
     assert_allclose(y, t(z / focus) / t(1 / focus), atol=1e-5)
