@@ -14,12 +14,7 @@ from jaxrna.transforms.attraction import Attraction
 from jaxrna.transforms.safeguard import Safeguard
 from jaxrna.transforms.secants import SecantWindow, Trial
 
-# In plain steps. From 10, x - tanh x jumps to -4e7, where plain steps move by only 1.
-_MAX_OVERSHOOT = 1.5
 _MIN_STEP = 0.1  # In plain steps. A shorter one means that the correction has cancelled it.
-# Where the residual is within this many epsilons of x, rounding makes steps look like
-# overshoots, so they are exempt.
-_NEAR_ROUNDING = 1000
 
 
 class AndersonState(NamedTuple):
@@ -145,7 +140,7 @@ def propose(
     beta, eps = tree.as_real(mixing, tree.real_dtype(point)), tree.eps(point)
     window, trial = secants.observe(state.window, point, residual, beta)
     norm, attracting = trial.residual_norm, isinstance(state, AttractingAndersonState)
-    overshot = _overshot(state, trial, beta, eps)
+    overshot = _overshot(state, trial, beta)
     if attracting:  # On an expanding map, the way to the fixed point is backwards.
         overshot &= ~state.attraction.abandoned
     guard, window, theta = safeguard.accept_or_reject(
@@ -189,12 +184,12 @@ def forget(state: AttractingAndersonState, wanted: Array) -> AttractingAndersonS
     return state._replace(window=window, guard=guard)
 
 
-def _overshot(state: AndersonState, trial: Trial, beta: Array, eps: float) -> Array:
+def _overshot(state: AndersonState, trial: Trial, beta: Array) -> Array:
     """Whether plain steps would have to walk back from the trial, with little gained.
 
-    Where the residual is bounded, a long leap does not raise it, so only this tells.
+    From 10, x - tanh x jumps to -4e7, where plain steps move by only 1. Its residual is
+    bounded, so the leap does not raise that, and only this tells.
     """
     norm = trial.residual_norm
     peak = state.window.residual_norm + state.guard.excesses.max()
-    clear = norm > _NEAR_ROUNDING * eps * (trial.point_norm - trial.step_norm)
-    return clear & (trial.overshoot / beta > _MAX_OVERSHOOT * norm) & (norm > peak / 2)
+    return (trial.overshoot / beta > norm) & (norm > peak / 2)

@@ -19,6 +19,7 @@ from jaxrna.transforms.secants import SecantWindow
 _AGAINST_COSINE = -0.01
 # After this many refusals in a row, of steps this nearly opposite to the plain one, the
 # way out is clear. Reversing the secant step then doubles the distance from the repeller.
+# On a slow spiral the angle is smaller, and reversing would lead away from the answer.
 _REFUSALS_BEFORE_REVERSING = 4
 _OPPOSITE_COSINE = -0.9
 _MAX_REFUSALS = 200  # Plain iteration may circle for ever, and never diverge.

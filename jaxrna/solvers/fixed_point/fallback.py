@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-_CLEAR_FALL = 0.9
+_CLEAR_FALL = 0.9  # On a cascade of stages, extrapolation can gain a little for ever.
 # Extrapolations without a clear fall. Anderson's method on a lasso takes up to 200 to find
 # the support. A round holds at least ten steps.
 _PATIENCE = 300
@@ -33,7 +33,7 @@ class Fallback(NamedTuple):
     level: Array  # The residual norm at the last progress.
     peak: Array  # The highest norm in this mode.
     num_idle: Array
-    patience: Array
+    patience: Array  # It doubles at each turn, or a slow spiral would never get far.
 
 
 def start(mode: Mode, dtype: DTypeLike) -> Fallback:
@@ -62,7 +62,7 @@ def after(
     changes = num_idle > jnp.where(in_rounds, _PATIENCE_IN_ROUNDS, record.patience)
     # On such a map, extrapolation can reach an x so large that it rounds away the residual.
     is_astray = (norm <= _NEAR_ROUNDING * rounding) & (rounding > first_norm / 2)
-    changes |= jnp.where(is_plain, ~jnp.isfinite(norm), is_astray & (record.peak > 0))
+    changes |= is_astray & ~is_plain & (record.peak > 0)
     return Fallback(
         mode=jnp.where(changes, record.mode + jnp.where(is_plain, -1, 1), record.mode),
         level=jnp.where(

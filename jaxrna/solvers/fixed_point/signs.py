@@ -16,7 +16,8 @@ from jaxrna.transforms.constraints import Box
 
 _SHARE_LEFT = 0.1  # Of the distance from the image to the bound.
 # A rate of growth is steady if it changes by less than this share of itself, plus this many
-# times the relative change in x. Rounding errors in the tail of a Markov chain are not.
+# times the relative change in x, which moves the small rate of a weight in EM. Rounding
+# errors in the tail of a Markov chain are not steady.
 _STEADY, _SENSITIVITY = 0.1, 100
 
 

@@ -14,7 +14,6 @@ from jaxrna._internal import leaves, tree
 from jaxrna._internal.tree import PyTree
 
 _MAX_GAP = 30  # Leaves in the same units differ by less, as a primal and a dual point do.
-_MIN_SHARE = 1e-3  # A leaf that tends to zero counts as this share of its largest size.
 # A leaf such as 1 - sum(p) is all rounding, and would fill the history with noise. It is
 # within this many epsilons of the largest, and still changes wholly after so many steps.
 _NOISE = 200
@@ -25,7 +24,6 @@ class Units(NamedTuple):
     """The weight of each leaf. A power of two changes no digit."""
 
     weights: Array
-    largest_sizes: Array
     recent_norms: Array  # Of the residual, which in coupled leaves vanishes by turns.
     is_noise: Array
     num_steps: Array  # Since the weights changed.
@@ -36,7 +34,7 @@ def start(x: PyTree) -> Units | None:
     if leaves.count(x) == 1:
         return None
     ones = jnp.ones(leaves.count(x), tree.real_dtype(x))
-    return Units(ones, 0 * ones, 0 * ones, ones < 0, jnp.zeros((), jnp.int32))
+    return Units(ones, 0 * ones, ones < 0, jnp.zeros((), jnp.int32))
 
 
 def weighted(units: Units | None, x: PyTree) -> PyTree:
@@ -66,15 +64,13 @@ def balance(
     accepted, eps = jnp.isfinite(norm), tree.eps(x)
     both = leaves.norms(x, residual, scales=tree.one_if_zero(jnp.stack([size, norm])))
     sizes, norms = both / units.weights[None]
-    largest = jnp.maximum(units.largest_sizes, jnp.maximum(sizes, norms))
-    scales = jnp.maximum(jnp.maximum(sizes, norms), _MIN_SHARE * largest)
 
     def gap(levels: Array) -> Array:
         levels = units.weights * levels
         return levels.max() / levels
 
     recent = jnp.maximum(norms, units.recent_norms / 2)
-    gaps = jnp.minimum(gap(scales), gap(recent))
+    gaps = jnp.minimum(gap(jnp.maximum(sizes, norms)), gap(recent))
     is_hidden = (gaps > _MAX_GAP) & (recent > _NOISE * eps * sizes) & ~units.is_noise
     is_noise = (sizes < _NOISE * eps * sizes.max()) & (norms > sizes / 2)
     is_noise &= (units.weights > 1) & (units.num_steps >= _STEPS_TO_SETTLE)
@@ -83,7 +79,6 @@ def balance(
     changed = accepted & (is_hidden | is_noise).any() & jnp.isfinite(weights).all()
     return Units(
         weights=jnp.where(changed, weights, units.weights),
-        largest_sizes=jnp.where(accepted, largest, units.largest_sizes),
         recent_norms=jnp.where(accepted, recent, units.recent_norms),
         is_noise=units.is_noise | (changed & is_noise),
         num_steps=jnp.where(changed, 0, units.num_steps + 1),

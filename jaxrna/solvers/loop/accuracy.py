@@ -9,7 +9,6 @@ size. The tolerances are powers of the default `rtol`, which suits them to each 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -26,22 +25,15 @@ T = TypeVar("T")
 # ratios of as many are kept, and a result must last as long.
 _RECENT_STEPS = 10
 _STEPS_TO_CONFIRM = 4  # Enough for a gradient that has fallen by the default tolerance.
-# A step from a steep start says nothing of the Jacobian here. It counts only if it changed
-# the residual by at most this many times what is left.
-_MAX_CHANGE = 1000
 # These count rounding errors of x. So many may always be noise; so many once the steps gain
 # nothing; and so many after a stall, since a long computation adds more.
 NOISE = 4
 _NOISE_WHEN_IDLE = 32
 _NOISE_WHEN_STALLED = 200
+# Within so many, the steps of a slow map change its residual by less than rounding does.
+_NEAR_NOISE = 4000
 # A minimum at zero, as of x⁴, is measured against this share of the size that x has had.
 _NEAR_ZERO = 0.01
-# Near rounding, steps are too short to show all of a slow map: on a lasso in float32 the
-# error is 3 times the estimate.
-_MARGIN = 5
-# Far out, x + 1 rounds to x, which is no fixed point. So the rounding in x may be at most
-# this many times that at the start, or this many default tolerances of the residual.
-_MAX_ROUNDING = 10
 
 
 class Evidence(NamedTuple):
@@ -88,20 +80,11 @@ def _is_vetoed(found: Measurement, stalled: Array | bool) -> Array:
     return jnp.where(stalled, answers[-1], answers[0])
 
 
-def rounding_error(x: PyTree, point: Point) -> Array:
-    """The most that rounding may have moved the point."""
-    return tree.eps(x) / 2 * point.size
-
-
-def hideable(x: PyTree, first: Point, norm: Array) -> Array:
-    """The rounding error in x that is harmless, once the residual has had this norm."""
-    return _MAX_ROUNDING * jnp.maximum(
-        rounding_error(x, first), stopping.default_rtol(x) * norm
-    )
-
-
 def leaf_gained(evidence: Evidence, point: Point, eps: float) -> Array | bool:
-    """Whether a leaf's residual has reached a new low that the whole norm could hide."""
+    """Whether a leaf's residual has reached a new low that the whole norm could hide.
+
+    A slow, small leaf does so long after a large one has reached its rounding.
+    """
     if len(point.norms) == 1 or point.gain is not None:
         return False
     clear = point.norms > _NOISE_WHEN_IDLE * eps / 2 * point.sizes
@@ -114,7 +97,7 @@ def judge(
     """Takes in a step. Says whether a map's new point is right, or the best minimum."""
     point, eps = new.point, tree.eps(new.x)
     gained = new.is_best | leaf_gained(evidence, point, eps)
-    evidence = _with_ratios(evidence, new, best)._replace(
+    evidence = _with_ratios(evidence, new)._replace(
         least_norms=jnp.where(
             (point.norms < evidence.least_norms) | (evidence.least_norms == 0),
             tree.finite_or_zero(point.norms),
@@ -129,19 +112,19 @@ def judge(
     return _is_minimum(evidence, new, first, optax.tree.where(new.is_best, point, best))
 
 
-def _with_ratios(evidence: Evidence, new: Observation, best: Point) -> Evidence:
+def _with_ratios(evidence: Evidence, new: Observation) -> Evidence:
     point, (_, lengths, changes) = new.point, new.move
     rounding, is_map = tree.eps(new.x) / 2 * point.sizes, point.gain is None
-    is_near = leaves.total(changes) <= _MAX_CHANGE * jnp.minimum(point.norm, best.norm)
-    is_short = lengths <= _NOISE_WHEN_STALLED * rounding
+    if not is_map:  # A leaf may be far from its minimum, with steps too short to move it.
+        lengths = jnp.maximum(lengths, rounding)
     ratio, noise = lengths / changes, NOISE * rounding if is_map else 0
-    usable = (is_near | is_short) & (ratio > 0) & (changes > noise)
+    usable = (ratio > 0) & (changes > noise)
     shifted = jnp.concatenate([evidence.ratios[1:], ratio[None]])
     evidence = evidence._replace(ratios=jnp.where(usable, shifted, evidence.ratios))
     if not is_map:
         return evidence
     # On a slow map the last steps are noise, which would push the true ratios out.
-    is_final = point.norms <= _MAX_CHANGE * noise
+    is_final = point.norms <= _NEAR_NOISE * rounding
     final = jnp.where(is_final, lengths / jnp.maximum(changes, noise), 0)
     return evidence._replace(final_ratio=jnp.fmax(evidence.final_ratio, final))
 
@@ -149,7 +132,6 @@ def _with_ratios(evidence: Evidence, new: Observation, best: Point) -> Evidence:
 def _errors(evidence: Evidence, norms: Array) -> Array:
     """The distance of each leaf from the solution: infinite until a step has told of it."""
     ratios = evidence.ratios.max(0)
-    ratios = jnp.where(ratios > 0, ratios, ratios.max())
     errors = jnp.where(ratios > 0, jnp.maximum(ratios, evidence.final_ratio), jnp.inf)
     return jnp.where(norms == 0, 0, errors * norms)
 
@@ -163,15 +145,11 @@ def _is_idle(evidence: Evidence, new: Observation) -> Array:
 def _is_noise(evidence: Evidence, point: Point, errors: Array, x: PyTree) -> Array:
     """Which leaves of an idle run are zero but for rounding, in them or in others."""
     reach = point.sizes + errors
-    vanished = reach <= stopping.default_rtol(x) * _unit(evidence, point)
+    # Neither a distant start nor a leap may loosen the test.
+    unit = jnp.minimum(evidence.largest_sizes, jnp.maximum(point.size, 1))
+    vanished = reach <= stopping.default_rtol(x) * unit
     rounding = _NOISE_WHEN_STALLED * tree.eps(x) * point.size
     return vanished | ((reach <= rounding) & (point.sizes <= 2 * NOISE * errors))
-
-
-def _unit(evidence: Evidence, point: Point) -> Array:
-    """The size against which a leaf counts as zero. A distant start does not loosen it."""
-    others = len(point.sizes) > 1
-    return evidence.largest_sizes if others else jnp.minimum(evidence.largest_sizes, 1)
 
 
 def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array:
@@ -183,7 +161,7 @@ def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array
     noise = jnp.where(is_idle, _NOISE_WHEN_IDLE, NOISE)
     noise = jnp.where(new.stalled, _NOISE_WHEN_STALLED, noise).astype(norms.dtype)
     hidden = evidence.final_ratio * jnp.maximum(norms, rounding)
-    is_exact = (norms <= noise * rounding) & (hidden <= rtol**0.5 / _MARGIN * sizes)
+    is_exact = (norms <= noise * rounding) & (hidden <= rtol**0.5 * sizes)
     is_exact |= sizes + errors <= rtol**2.5 * jnp.minimum(evidence.largest_sizes, 1)
     is_exact |= is_idle & _is_noise(evidence, point, norms, new.x)
 
@@ -200,19 +178,12 @@ def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array
         has_fallen = (norms <= rtol * scales) & (
             is_warm | (point.norm <= rtol * first.norm)
         )
-        accurate = (errors <= rtol**0.75 * scales) & (has_fallen | new.stalled)
+        accurate = has_fallen & (errors <= rtol**0.75 * scales)
         return (accurate | is_exact).all()
 
     def passes_in_full() -> Array:
-        holds = passes(leaves.spread(new.x, new.found.counts))
-        # If x has grown so far that its rounding hides the first residual, small entries
-        # have driven the large ones, and each must have settled for its own size.
-        has_grown = rounding_error(new.x, point) > hideable(new.x, first, first.norm)
-        moving = jax.tree.map(
-            lambda x, r: (abs(r) > rtol * abs(x)).any(), new.x, new.found.residual
-        )
-        holds &= ~(has_grown & tree.gathered(moving, bool).any())
-        return holds & ~_is_vetoed(new.found, new.stalled)
+        spread = leaves.spread(new.x, new.found.counts)
+        return passes(spread) & ~_is_vetoed(new.found, new.stalled)
 
     nearly = passes(point.size) & jnp.isfinite(point.norm)
     if is_auxiliary is not None:  # Such a veto costs several steps, and may hold for long.
@@ -242,18 +213,16 @@ def _is_minimum(
     is_noise = _is_idle(evidence, new) & cannot_gain & (len(errors) > 1)
     is_noise &= _is_noise(evidence, best, errors, new.x)
 
-    loose = rtol**0.5 * scales
-    allowed = jnp.where(is_zero, loose, rtol**0.75 * scales) + 2 * NOISE * rounding
-    small = jnp.maximum(errors, jnp.where(new.is_best, new.move.lengths, 0)) <= allowed
+    small = errors <= rtol**0.75 * scales + 2 * NOISE * rounding
     settled = jnp.where((small | is_noise).all() & cannot_gain, evidence.num_settled + 1, 0)
     has_fallen = flat & (best.norm <= rtol * first.norm)
     passes = settled >= jnp.where(has_fallen, _STEPS_TO_CONFIRM, _RECENT_STEPS)
-    close = (errors <= loose + _NOISE_WHEN_STALLED * rounding) | is_noise
+    close = (errors <= rtol**0.5 * scales + _NOISE_WHEN_STALLED * rounding) | is_noise
     passes |= new.stalled & close.all()
 
-    # Far out on an unbounded slope any error seems small, but the value could still fall.
+    # Far out on -log x any error seems small, but the value could still fall.
     is_far = eps / 2 * best.size > jnp.maximum(first.size, 1)
-    passes &= ~(is_far & (gain > rtol**0.25 * first.value - rtol**0.25 * best.value))
+    passes &= ~(is_far & (gain > rtol**0.5 * first.value - rtol**0.5 * best.value))
     return evidence._replace(spread=spread, num_settled=settled), passes
 
 

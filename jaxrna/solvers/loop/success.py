@@ -24,6 +24,9 @@ RUNNING = -1
 # The gradient of exp(-x) underflows on the way to infinity, from within this many times
 # the smallest normal number.
 _NEAR_UNDERFLOW = 1000
+# Far out, x + 1 rounds to x, which is no fixed point. So the rounding in x may be at most
+# this many times that at the start, or this many default tolerances of the residual.
+_MAX_ROUNDING = 10
 
 
 class Best(NamedTuple):
@@ -40,7 +43,7 @@ class Record(NamedTuple):
     tolerance: Array
     first: Point
     scales: Array  # The last finite norms of the residual and of x, which scale the next.
-    largest_norm: Array
+    largest_norm: Array  # A cascade of stages raises the residual on the way to a huge x.
     stalls: StallDetector
     evidence: Evidence | None  # None if an `rtol` decides.
 
@@ -93,21 +96,23 @@ def judge(
 ) -> tuple[Record, Verdict]:
     """Judges a new point, given the last one with its residual, and the best one."""
     is_map, evidence, eps = kind is Residual.MAP, record.evidence, tree.eps(x)
-    # Scaled by at least the tolerance, no norm can be clipped into passing it.
-    scales = record.scales.at[0].max(record.tolerance)
+    # A norm far above its scale is clipped, which must not make it small enough to pass.
+    floor = jnp.maximum(record.tolerance, eps**2 * record.scales[1] if is_map else 0)
+    scales = record.scales.at[0].max(floor)
     point, move = points.after(before, x, found, scales, is_map, evidence is not None)
-    finite, levels = jnp.isfinite(point.norm), _levels(point, is_map)
+    levels = _levels(point, is_map)
 
     leaf_gained = False if evidence is None else accuracy.leaf_gained(evidence, point, eps)
-    stalls = record.stalls.after(
-        num_steps, levels, move.movement, record.first.norm, eps, leaf_gained
-    )
+    stalls = record.stalls.after(num_steps, levels, move.movement, eps, leaf_gained)
     if found.gave_up is not None:
         stalls = stalls._replace(patience=jnp.where(found.gave_up, 0, stalls.patience))
-    rank = {Residual.MAP: _rank_map, Residual.LINEAR: _rank_linear}.get(
-        kind, _rank_gradient
-    )
-    is_best, passes, hopeless = rank(record, best.point, point, move, x)
+    if kind is Residual.GRADIENT:
+        is_best, passes, hopeless = _rank_by_value(record, best.point, point, move, x)
+    else:
+        small = point.norm <= record.tolerance
+        hopeless = small & (is_map and _is_too_far(record, point, x))
+        passes = small & ~hopeless
+        is_best = (small | (point.norm < best.point.norm)) & ~hopeless
     if evidence is not None:
         span = record.stalls.step, num_steps
         new = accuracy.Observation(x, found, point, move, is_best, stalls.stalled, span)
@@ -120,12 +125,11 @@ def judge(
     status = _first_status(
         (passes, Status.CONVERGED),
         (jnp.isnan(point.size) | stalls.stays_non_finite, Status.NON_FINITE),
-        (stalls.stalled & ~finite, Status.NON_FINITE),
         (stalls.stalled | hopeless, Status.STALLED),
     )
     scales = jnp.stack([point.norm, point.size])
     return record._replace(
-        scales=jnp.where(finite & (scales > 0), scales, record.scales),
+        scales=jnp.where(jnp.isfinite(point.norm) & (scales > 0), scales, record.scales),
         largest_norm=jnp.fmax(record.largest_norm, point.norm),
         stalls=stalls,
         evidence=evidence,
@@ -142,39 +146,21 @@ def final_tolerance(kind: Residual, record: Record, best: Best) -> Array:
     return jnp.maximum(record.tolerance, 2 * best.point.norm + slack)
 
 
-def _rank_map(
-    record: Record, best: Point, point: Point, _: Move, x: PyTree
-) -> tuple[Array, Array, Array]:
-    """Whether the point is the best; is within the tolerance; and ends all hope."""
-
-    def rank(point: Point) -> tuple[Array, Array]:
-        hidden = jnp.where(
-            _is_too_far(record, point, x), accuracy.rounding_error(x, point), 0
-        )
-        return jnp.maximum(point.norm, hidden), point.norm
-
-    small, too_far = point.norm <= record.tolerance, _is_too_far(record, point, x)
-    passes = small & ~too_far
-    return passes | _precedes(rank(point), rank(best)), passes, small & too_far
-
-
-def _rank_linear(
-    record: Record, best: Point, point: Point, *_: Any
-) -> tuple[Array, Array, Array]:
-    """The same as `_rank_map`, by the norm alone."""
-    return point.norm < best.norm, point.norm <= record.tolerance, jnp.zeros((), bool)
-
-
 def _is_too_far(record: Record, point: Point, x: PyTree) -> Array:
     """Whether rounding at this point could hide a residual that matters."""
-    allowed = accuracy.hideable(x, record.first, record.largest_norm)
-    return accuracy.rounding_error(x, point) > jnp.maximum(record.tolerance, allowed)
+    error = tree.eps(x) / 2
+    harmless = error * record.first.size, stopping.default_rtol(x) * record.largest_norm
+    allowed = jnp.maximum(record.tolerance, _MAX_ROUNDING * jnp.maximum(*harmless))
+    return error * point.size > allowed
 
 
-def _rank_gradient(
+def _rank_by_value(
     record: Record, best: Point, point: Point, move: Move, x: PyTree
 ) -> tuple[Array, Array, Array]:
-    """The same as `_rank_map`. The lower value is better or, at a tie, the lower norm."""
+    """Whether the point is the best; is within the tolerance; and ends all hope.
+
+    The lower value is better or, at a tie, the lower norm.
+    """
     least = record.stalls.least[1].astype(point.value.dtype)
     noise = 0 if record.evidence is None else NOISE * tree.eps(least) * abs(least)
     ties = (point.value <= least + noise) & (point.norm < best.norm)
@@ -187,6 +173,8 @@ def _rank_gradient(
     small &= point.value <= highest + tree.eps(x) ** 0.5 * abs(highest)
 
     tiny = _NEAR_UNDERFLOW * float(jnp.finfo(best.norm.dtype).tiny)
+    # That of 1 / (1 + x²) drops to zero sooner, when a square overflows.
+    tiny = jnp.maximum(tiny, tree.eps(x) ** 2 * jnp.minimum(record.first.norm, 1))
     runs_off = (move.movement > stopping.default_rtol(x) ** 0.75) & (point.size > best.size)
     underflowed = small & runs_off & (best.norm < tiny) & (record.evidence is not None)
     return small | (lower & jnp.isfinite(point.norm)), small & ~underflowed, underflowed
@@ -198,11 +186,6 @@ def _levels(point: Point, is_map: bool) -> Array:
     norm = point.norm.astype(dtype)
     value = jnp.nan if is_map or point.value is None else point.value.astype(dtype)
     return jnp.stack([norm, jnp.where(jnp.isnan(norm), norm, value)])
-
-
-def _precedes(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
-    """Whether `a` is finite and lower, with ties settled by the second entries."""
-    return jnp.isfinite(a[1]) & ((a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1])))
 
 
 def _first_status(*cases: tuple[Array, Status]) -> Array:

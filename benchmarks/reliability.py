@@ -1,0 +1,92 @@
+"""How often a success at default settings is wrong, on problems made to mislead it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+import jaxrna
+from benchmarks.problems import known
+from benchmarks.problems.known import Draw
+from benchmarks.report import print_table
+
+# The relative error from which a success is wrong. A quartic minimum may have 30 times it.
+LIMITS = {32: 2e-2, 64: 2e-4}
+_MAX_STEPS = 4000
+
+
+class Family(NamedTuple):
+    """A kind of problem, and how it is solved."""
+
+    function: Callable[[Array, Draw], Array]
+    draw: Callable[[np.random.Generator], Draw]
+    in_two_leaves: bool = False
+    method: optax.GradientTransformation | None = None
+
+
+class Outcome(NamedTuple):
+    """An entry for each draw."""
+
+    right: np.ndarray
+    wrong: np.ndarray
+    num_evals: np.ndarray
+
+
+FAMILIES = {
+    "minimum": Family(known.bowl, known.draw_bowl),
+    "minimum, a leaf at zero": Family(known.bowl, known.draw_bowl_with_zeros, True),
+    "minimum, mixed units": Family(known.bowl, known.draw_bowl, True),
+    "no minimum": Family(known.slope, known.draw_slope),
+    "map of 6": Family(known.step, known.draw_map),
+    "map of 30": Family(known.step, functools.partial(known.draw_map, size=30)),
+    "map, mixed units": Family(known.step, known.draw_two_maps, True),
+    "the same, plain steps": Family(known.step, known.draw_two_maps, True, optax.sgd(1.0)),
+}
+
+
+def _solve(family: Family, p: Draw) -> tuple[Array, Array, Array]:
+    """Whether the solver reports success, its relative error, and its evaluations."""
+
+    def split(x: Array) -> Any:
+        return (x[:3], x[3:] * p.unit) if family.in_two_leaves else x
+
+    def join(x: Any) -> Array:
+        return jnp.append(x[0], x[1] / p.unit) if family.in_two_leaves else x
+
+    def function(x: Any) -> Any:
+        output = family.function(join(x), p)
+        return split(output) if is_map else output
+
+    is_map = family.function is known.step
+    solver = jaxrna.fixed_point if is_map else jaxrna.minimize
+    found = solver(function, split(p.x0), method=family.method, max_steps=_MAX_STEPS)
+    size = jnp.linalg.norm(p.answer)
+    error = jnp.linalg.norm(join(found.x) - p.answer) / jnp.where(size == 0, 1, size)
+    is_quartic = (family.function is known.bowl) & (p.shape == known.QUARTIC)
+    return found.success, jnp.where(is_quartic, error / 30, error), found.num_evals
+
+
+def outcome(name: str, bits: int, count: int = 300) -> Outcome:
+    family = FAMILIES[name]
+    draws = [family.draw(np.random.default_rng(seed)) for seed in range(count)]
+    with jax.enable_x64(bits == 64):
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
+        found = lax.map(functools.partial(_solve, family), stacked)
+    success, error, num_evals = map(np.asarray, found)
+    right = success & (error < LIMITS[bits])
+    return Outcome(right, success & ~right, num_evals)
+
+
+def main() -> None:
+    def counts(name: str, bits: int) -> list[int]:
+        right, wrong, _ = outcome(name, bits)
+        return [int(flags.sum()) for flags in (right, wrong, ~right & ~wrong)]
+
+    rows = [[name, *counts(name, 64), *counts(name, 32)] for name in FAMILIES]
+    header = ["problem", "float64: right", "wrong", "failed", "float32: right"]
+    print_table("Successes on 300 hard draws", [*header, "wrong", "failed"], rows)
