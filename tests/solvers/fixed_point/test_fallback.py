@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxrna
+from jaxrna.solvers.fixed_point import fallback
+from jaxrna.solvers.fixed_point.fallback import Mode
 
 
 def affine(x, matrix, shift):
@@ -45,3 +47,35 @@ def test_descent_and_ascent_in_a_game(method, players, most_evals, x64):
         found = jaxrna.fixed_point(affine, 0 * answer, args=args, method=method)
         assert found.success and found.num_evals <= most_evals
         assert_allclose(found.x, answer, atol=1e-6)
+
+
+@jax.jit
+def _switches(norms, rounding):
+    def step(record, norm):
+        return fallback.after(record, norm, jnp.float32(1), rounding, jnp.array(False))
+
+    return jax.lax.scan(step, fallback.start(Mode.EVERY_STEP, jnp.float32), norms)[1]
+
+
+def test_creeping_gains_give_way_and_each_turn_is_longer():
+    """A slow spiral needs the longer turns, and a cascade the switch."""
+    norms = np.float32(0.99999 ** np.arange(4000))
+    turns = np.diff(np.flatnonzero(_switches(norms, np.float32(1e-7))), prepend=0)
+    assert len(turns) >= 5
+    assert np.all(turns[2:] > 1.9 * turns[:-2])
+
+
+def test_a_run_that_has_come_near_rounding_is_not_begun_again():
+    assert not _switches(np.full(4000, 1e-5, "float32"), np.float32(1e-7)).any()
+
+
+def test_cascades_that_magnify_on_the_way(x64):
+    def solve(draw):
+        rate, gain, answer = draw
+        source = answer - cascade(answer, rate, gain, 0)
+        return jaxrna.fixed_point(cascade, jnp.zeros(40), args=(rate, gain, source))
+
+    answers = 1 + np.random.default_rng(0).normal(size=(8, 40))
+    found = jax.lax.map(solve, (*np.tile([[0.9, 0.99], [0.13, 0.011]], 4), answers))
+    assert found.success.all()
+    assert_allclose(found.x, answers, atol=1e-3)
