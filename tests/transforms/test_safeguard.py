@@ -34,6 +34,8 @@ def decide(residual, *, extrapolated, excess=0.0, failures=0, **flags):
         (9.0, {"extrapolated": False}, True, 5e-3),
         (1.4, {"extrapolated": True, "excess": 1.0}, True, 5e-3),
         (1.6, {"extrapolated": True, "excess": 1.0}, False, 0.1),
+        (1.1, {"extrapolated": True}, False, 0.1),
+        (1.1, {"extrapolated": True, "rounding_error": 0.2}, True, 5e-3),
         (0.5, {"extrapolated": True, "overshot": True}, False, 0.1),
         (np.nan, {"extrapolated": False}, False, 0.1),
     ],

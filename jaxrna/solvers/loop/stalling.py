@@ -13,6 +13,9 @@ _MAX_LOST_STEPS = 20  # Steps too short to change the point. A method may yet le
 _PATIENCE = 100
 _CLEAR_FALL = 0.9  # Noise sets small records all the time, so progress is a fall to this.
 _ROUNDING = 4  # A change of up to this many epsilons may be all rounding.
+# Extrapolation can magnify rounding errors into longer steps, as in `primal_dual`. They
+# then show only in the residual, which is within this many epsilons of the first one.
+_RESIDUAL_NOISE = 100
 
 
 class StallDetector(NamedTuple):
@@ -36,6 +39,7 @@ class StallDetector(NamedTuple):
         step: Array,
         levels: Array,
         movement: Array,
+        first_norm: Array,
         eps: float,
         leaf_gained: ArrayLike = False,
     ) -> "StallDetector":
@@ -45,6 +49,7 @@ class StallDetector(NamedTuple):
             step: Its number, which a round raises by its length.
             levels: The residual norm and the value that it reached, or NaN.
             movement: Its length over the norm of the point.
+            first_norm: The residual norm at the start.
             eps: The machine epsilon.
             leaf_gained: Whether a leaf has made progress that the whole norm may hide.
         """
@@ -53,7 +58,8 @@ class StallDetector(NamedTuple):
         falls = levels < jnp.stack([_CLEAR_FALL * last_norm, last_value - value_error])
         gained = (levels < self.least).any() | leaf_gained
         is_level = abs(value - last_value) <= value_error
-        at_rounding = is_level | (movement <= _ROUNDING * eps)
+        is_noise = norm <= _RESIDUAL_NOISE * eps * first_norm.astype(norm.dtype)
+        at_rounding = is_level | (is_noise & ~gained) | (movement <= _ROUNDING * eps)
         is_lost = (movement <= eps).astype(jnp.int32)
         return StallDetector(
             step=step,

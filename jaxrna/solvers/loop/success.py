@@ -103,7 +103,9 @@ def judge(
     levels = _levels(point, is_map)
 
     leaf_gained = False if evidence is None else accuracy.leaf_gained(evidence, point, eps)
-    stalls = record.stalls.after(num_steps, levels, move.movement, eps, leaf_gained)
+    stalls = record.stalls.after(
+        num_steps, levels, move.movement, record.first.norm, eps, leaf_gained
+    )
     if found.gave_up is not None:
         stalls = stalls._replace(patience=jnp.where(found.gave_up, 0, stalls.patience))
     if kind is Residual.GRADIENT:

@@ -68,6 +68,14 @@ def test_raw_features_in_float32_and_a_warm_start():
     assert again.num_evals <= 30
 
 
+def test_a_clear_minimum_is_confirmed_in_few_steps(x64):
+    def loss(x):
+        return jnp.sum(jnp.cosh(np.linspace(0.3, 1, 20) * (x - np.arange(20) / 20)))
+
+    fallen, right = (jaxrna.minimize(loss, np.zeros(20), rtol=r) for r in (1e-8, None))
+    assert right.success and right.num_evals <= fallen.num_evals + 2
+
+
 def test_a_given_tolerance_means_what_it_says(x64):
     found = jaxrna.minimize(lambda x: jnp.sum(x**4), np.full(2, 100), rtol=1e-3, trace=True)
     norms = np.asarray(found.trace.residual_norm)

@@ -14,7 +14,7 @@ STEPS = np.arange(1, 1001, dtype="int32")
 def _flags(norms, values, movements):
     def step(stalls, row):
         step, norm, value, movement = row
-        stalls = stalls.after(step, jnp.stack([norm, value]), movement, 1e-7)
+        stalls = stalls.after(step, jnp.stack([norm, value]), movement, jnp.ones(()), 1e-7)
         return stalls, (stalls.stalled, stalls.stays_non_finite)
 
     rows = jnp.broadcast_arrays(STEPS, norms, values, movements)
@@ -29,7 +29,7 @@ def _flags(norms, values, movements):
         (1.0, 1 - STEPS / 1e4, 1e-9, None, None),
         (1.0, np.nan, 0.0, 20, None),
         (1.0, 1.0, 0.1, 100, None),
-        (np.maximum(0.5**STEPS, 2.0**-30), np.nan, 3e-7, 160, None),
+        (np.maximum(0.5**STEPS, 2.0**-30), np.nan, 0.1, 160, None),
         (np.where(STEPS % 60 == 5, 1, np.nan), np.nan, 0.1, None, 55),
     ],
     ids=["falling", "wandering", "descending", "still", "level", "noise floor", "NaN"],
