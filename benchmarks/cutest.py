@@ -189,7 +189,7 @@ def _draw_profile(ax: Any, counts: Mapping[str, Counts], names: list[str]) -> No
 
 def unconstrained() -> None:
     """Against SciPy's two methods."""
-    names = "jaxrna", "L-BFGS-B", "BFGS"
+    names = "jaxrna", "L-BFGS-B, memory 100", "L-BFGS-B", "BFGS"
     _print_counts("CUTEst", {s: _counts(cutest.unconstrained, s) for s in names})
     _print_successes("CUTEst", _cases(cutest.unconstrained))
 
