@@ -50,6 +50,11 @@ def after(
     residual, (norm, size) = found.residual, scales
     step, change = optax.tree.sub((x, residual), before)
     wanted = {"norms": (residual, norm), "sizes": (x, size)}
+    if is_map:
+        # An entry that is exactly at rest passes no rounding on to smaller ones, such as
+        # a weight of 1e-20 that is growing.
+        moving = jax.tree.map(lambda x, r: jnp.where(r == 0, 0, x), x, residual)
+        wanted["moving"] = moving, size
     if by_leaf or not is_map:
         wanted["lengths"] = step, size
     if by_leaf:
@@ -59,9 +64,10 @@ def after(
     got = dict(zip(wanted, rows, strict=True))
 
     point = _point(x, found, got["norms"], got["sizes"], is_map, by_leaf)
-    # The plain step of a map is as long as its residual.
-    length = point.norm if is_map else leaves.total(got["lengths"])
-    movement = length / tree.one_if_zero(point.size)
+    if is_map:
+        movement = point.norm / tree.one_if_zero(leaves.total(got["moving"]))
+    else:
+        movement = leaves.total(got["lengths"]) / tree.one_if_zero(point.size)
     return point, Move(movement, got.get("lengths"), got.get("changes"))
 
 
