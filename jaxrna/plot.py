@@ -101,15 +101,11 @@ def numerical_range(
     """Draws the numerical range of a matrix, its eigenvalues and the point 1."""
     ax = _axes(ax)
     boundary = np.asarray(analysis.numerical_range(matrix))
-    boundary, eigenvalues = (
-        np.append(boundary, boundary[0]),
-        np.linalg.eigvals(np.asarray(matrix)),
-    )
+    boundary = np.append(boundary, boundary[0])
+    eigenvalues = np.linalg.eigvals(np.asarray(matrix))
     (line,) = ax.plot(np.real(boundary), np.imag(boundary), label=label)
-    color, first = (
-        line.get_color(),
-        "the point 1" not in ax.get_legend_handles_labels()[1],
-    )
+    color = line.get_color()
+    first = "the point 1" not in ax.get_legend_handles_labels()[1]
     ax.fill(np.real(boundary), np.imag(boundary), color=color, alpha=0.1)
     dots = "eigenvalues" if first else None
     ax.plot(

@@ -119,10 +119,8 @@ def _lawson(powers: Array, tau: Any) -> tuple[Array, Array]:
         path = weights.factorise(root.T @ root, root, tree.eps(root), size)
         c = weights.choose(path, 0.0, tau, tree.eps(root))
         errors = abs(powers @ c.astype(powers.dtype))
-        best, peak = (
-            jnp.where(errors.max() < peak, c, best),
-            jnp.minimum(errors.max(), peak),
-        )
+        best = jnp.where(errors.max() < peak, c, best)
+        peak = jnp.minimum(errors.max(), peak)
         floor = jnp.sqrt(w @ errors**2)  # No polynomial does better than this.
         return k + 1, w * errors / tree.one_if_zero(w @ errors), best, peak, floor
 

@@ -141,7 +141,7 @@ def propose(
     window, trial = secants.observe(state.window, point, residual, beta)
     norm, attracting = trial.residual_norm, isinstance(state, AttractingAndersonState)
     overshot = _overshot(state, trial, beta)
-    if attracting:  # On an expanding map, the way to the fixed point is backwards.
+    if attracting:  # On an expanding map, or a cascade of stages, the way is backwards.
         overshot &= ~state.attraction.abandoned
     guard, window, theta = safeguard.accept_or_reject(
         state.guard._replace(extrapolated=state.guard.extrapolated | rejected),

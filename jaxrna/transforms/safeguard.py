@@ -74,7 +74,8 @@ def accept_or_reject(
         trial: The new point.
         setting: The user's regularization.
         rise: How much higher the trial is than the last accepted point.
-        rounding_error: How much of that may be rounding.
+        rounding_error: How much of that may be rounding. The last gains on a slow map
+            in float32 are no larger.
         overshot: Whether to reject an extrapolation however low it ends.
         stagnating: Whether the trial has only repeated the last point, as on a rotation,
             where one pair gains nothing. A plain step then adds a new direction.

@@ -12,7 +12,7 @@ from jaxrna.solvers.loop import joining
 from jaxrna.solvers.loop.solver import Measurement, Solver, Step
 from jaxrna.spectral import lanczos
 
-_POWER_STEPS = 16
+_POWER_STEPS = 16  # The first half lets the largest eigenvalue take over.
 # The map expands beyond 2, and these steps may put the largest eigenvalue a tenth too low.
 _MAX_RELAXATION = 1.8
 _MIN_COSINE = 0.05  # Far from a normal operator, a Rayleigh quotient can even be negative.

@@ -148,6 +148,7 @@ def _is_noise(evidence: Evidence, point: Point, errors: Array, x: PyTree) -> Arr
     # Neither a distant start nor a leap may loosen the test.
     unit = jnp.minimum(evidence.largest_sizes, jnp.maximum(point.size, 1))
     vanished = reach <= stopping.default_rtol(x) * unit
+    # A leaf that starts at its answer, zero, has no size but what other leaves pass on.
     rounding = _NOISE_WHEN_STALLED * tree.eps(x) * point.size
     return vanished | ((reach <= rounding) & (point.sizes <= 2 * NOISE * errors))
 

@@ -153,10 +153,8 @@ def _run_in_epochs(
             places = number * width + np.arange(width, dtype="int32")
             rows = order[jnp.minimum(places, total - 1)]  # Padding repeats the last one.
             # JAX would test a signed index for being negative, once for each leaf.
-            rows, targets = (
-                jnp.uint32(rows),
-                jnp.uint32(jnp.where(places < total, rows, size)),
-            )
+            targets = jnp.uint32(jnp.where(places < total, rows, size))
+            rows = jnp.uint32(rows)
             own_data = _map(in_data, lambda x, _: x[rows], lambda x, _: x, data, data)
             part = _map(differs, lambda x, _: x[rows], lambda _, x: x, batch, first)
             part = run(own_data, until, part)
