@@ -34,6 +34,9 @@ _NOISE_WHEN_STALLED = 200
 _NEAR_NOISE = 4000
 # A minimum at zero, as of x⁴, is measured against this share of the size that x has had.
 _NEAR_ZERO = 0.01
+# Near rounding, steps are too short to show all of a slow map: on a lasso in float32 the
+# error is 3 times the estimate.
+_MARGIN = 5
 
 
 class Evidence(NamedTuple):
@@ -162,7 +165,7 @@ def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array
     noise = jnp.where(is_idle, _NOISE_WHEN_IDLE, NOISE)
     noise = jnp.where(new.stalled, _NOISE_WHEN_STALLED, noise).astype(norms.dtype)
     hidden = evidence.final_ratio * jnp.maximum(norms, rounding)
-    is_exact = (norms <= noise * rounding) & (hidden <= rtol**0.5 * sizes)
+    is_exact = (norms <= noise * rounding) & (hidden <= rtol**0.5 / _MARGIN * sizes)
     is_exact |= sizes + errors <= rtol**2.5 * jnp.minimum(evidence.largest_sizes, 1)
     is_exact |= is_idle & _is_noise(evidence, point, norms, new.x)
 
