@@ -24,7 +24,9 @@ T = TypeVar("T")
 # A method moves along its slowest direction only about once in this many steps. So the
 # ratios of as many are kept, and a result must last as long.
 _RECENT_STEPS = 10
-_STEPS_TO_CONFIRM = 4  # Enough for a gradient that has fallen by the default tolerance.
+# Fewer will do once the gradient has fallen so far. A fall by 1e-4 can hide the flat
+# direction of a log-cosh fit.
+_STEPS_TO_CONFIRM, _DEEP_FALL = 4, 1e-8
 # These count rounding errors of x. So many may always be noise; so many once the steps gain
 # nothing; and so many after a stall, since a long computation adds more.
 NOISE = 4
@@ -32,6 +34,7 @@ _NOISE_WHEN_IDLE = 32
 _NOISE_WHEN_STALLED = 200
 # Within so many, the steps of a slow map change its residual by less than rounding does.
 _NEAR_NOISE = 4000
+_CLEAR_FALL = 0.9  # That of a small leaf, far from its answer, in one step.
 # A minimum at zero, as of x⁴, is measured against this share of the size that x has had.
 _NEAR_ZERO = 0.01
 # Near rounding, steps are too short to show all of a slow map: on a lasso in float32 the
@@ -108,11 +111,22 @@ def judge(
         ),
         largest_sizes=jnp.fmax(evidence.largest_sizes, jnp.where(gained, point.sizes, 0)),
         num_steps=evidence.num_steps + 1,
-        num_idle=jnp.where(gained, 0, evidence.num_idle + 1),
+        num_idle=_num_idle(evidence, point, gained, eps),
     )
     if point.gain is None:
         return evidence, _is_fixed_point(evidence, new, first)
     return _is_minimum(evidence, new, first, optax.tree.where(new.is_best, point, best))
+
+
+def _num_idle(evidence: Evidence, point: Point, gained: Array, eps: float) -> Array:
+    left = 0
+    if point.gain is None and len(point.norms) > 1:
+        # When the whole residual is rounding, a leaf that is noise still sets a small
+        # record now and then. A slow leaf sets one at every step.
+        is_small = (point.norms >= _CLEAR_FALL * evidence.least_norms).all()
+        is_small &= point.norm <= NOISE * eps / 2 * point.size
+        left = jnp.where(is_small, jnp.maximum(evidence.num_idle - 1, 0), 0)
+    return jnp.where(gained, left, evidence.num_idle + 1)
 
 
 def _with_ratios(evidence: Evidence, new: Observation) -> Evidence:
@@ -217,9 +231,12 @@ def _is_minimum(
     is_noise = _is_idle(evidence, new) & cannot_gain & (len(errors) > 1)
     is_noise &= _is_noise(evidence, best, errors, new.x)
 
-    small = errors <= rtol**0.75 * scales + 2 * NOISE * rounding
+    # A long step that has not raised the value shows a flat direction, as in log-cosh.
+    is_level = new.point.value <= best.value + NOISE * tree.eps(value) * value
+    reach = jnp.maximum(errors, jnp.where(is_level, new.move.lengths, 0))
+    small = reach <= rtol**0.75 * scales + 2 * NOISE * rounding
     settled = jnp.where((small | is_noise).all() & cannot_gain, evidence.num_settled + 1, 0)
-    has_fallen = flat & (best.norm <= rtol * first.norm)
+    has_fallen = flat & (best.norm <= _DEEP_FALL * first.norm)
     passes = settled >= jnp.where(has_fallen, _STEPS_TO_CONFIRM, _RECENT_STEPS)
     close = (errors <= rtol**0.5 * scales + _NOISE_WHEN_STALLED * rounding) | is_noise
     passes |= new.stalled & close.all()

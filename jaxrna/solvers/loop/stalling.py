@@ -11,7 +11,7 @@ _MAX_LOST_STEPS = 20  # Steps too short to change the point. A method may yet le
 # Momentum wanders for thousands of steps and then converges, so a long wait is no stall.
 # This many steps at the level of rounding are one, with as many more as the run had taken.
 _PATIENCE = 100
-_CLEAR_FALL = 0.9  # Noise sets small records all the time, so progress is a fall to this.
+_CLEAR_FALL = 0.5  # Noise sets small records all the time, so progress is a fall to this.
 _ROUNDING = 4  # A change of up to this many epsilons may be all rounding.
 # Extrapolation can magnify rounding errors into longer steps, as in `primal_dual`. They
 # then show only in the residual, which is within this many epsilons of the first one.
