@@ -122,6 +122,8 @@ def judge(
         if is_map:  # It is the new point that is judged, since one norm may hide a leaf.
             is_right &= ~_is_too_far(record, point, x)
             is_best |= is_right
+        else:  # Changes in such a gradient are lost, so they tell nothing of the error.
+            is_right &= ~((best.point.norm > 0) & (best.point.norm < _underflow(point)))
         passes |= is_right & ~hopeless
 
     status = _first_status(
@@ -174,12 +176,17 @@ def _rank_by_value(
     small = point.norm <= record.tolerance
     small &= point.value <= highest + tree.eps(x) ** 0.5 * abs(highest)
 
-    tiny = _NEAR_UNDERFLOW * float(jnp.finfo(best.norm.dtype).tiny)
-    # That of 1 / (1 + x²) drops to zero sooner, when a square overflows.
-    tiny = jnp.maximum(tiny, tree.eps(x) ** 2 * jnp.minimum(record.first.norm, 1))
+    # The gradient of 1 / (1 + x²) drops to zero sooner, when a square overflows.
+    tiny = jnp.maximum(
+        _underflow(best), tree.eps(x) ** 2 * jnp.minimum(record.first.norm, 1)
+    )
     runs_off = (move.movement > stopping.default_rtol(x) ** 0.75) & (point.size > best.size)
     underflowed = small & runs_off & (best.norm < tiny) & (record.evidence is not None)
     return small | (lower & jnp.isfinite(point.norm)), small & ~underflowed, underflowed
+
+
+def _underflow(point: Point) -> float:
+    return _NEAR_UNDERFLOW * float(jnp.finfo(point.norm.dtype).tiny)
 
 
 def _levels(point: Point, is_map: bool) -> Array:

@@ -32,7 +32,7 @@ def test_right_and_wrong_successes(name, bits, count, least_right, most_wrong, m
 
 @pytest.mark.parametrize("bits", [32, 64])
 def test_an_objective_with_no_minimum_never_succeeds(bits):
-    assert not reliability.outcome("no minimum", bits, 40).wrong.any()
+    assert not reliability.outcome("no minimum", bits, 100).wrong.any()
 
 
 def test_a_step_back_from_a_tiny_residual_is_measured_afresh():
