@@ -122,8 +122,9 @@ def judge(
         if is_map:  # It is the new point that is judged, since one norm may hide a leaf.
             is_right &= ~_is_too_far(record, point, x)
             is_best |= is_right
-        else:  # Changes in such a gradient are lost, so they tell nothing of the error.
-            is_right &= ~((best.point.norm > 0) & (best.point.norm < _underflow(point)))
+        else:  # Underflow hides the changes in the gradient of exp(-x²), far out.
+            lost = jnp.minimum(_underflow(point), eps**2 * record.first.norm)
+            is_right &= ~((best.point.norm > 0) & (best.point.norm < lost))
         passes |= is_right & ~hopeless
 
     status = _first_status(

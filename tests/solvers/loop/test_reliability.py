@@ -16,7 +16,7 @@ from benchmarks import reliability
     [
         ("minimum", 32, 150, 148, 0, 21),
         ("minimum", 64, 150, 150, 0, 25),
-        ("minimum, a leaf at zero", 32, 300, 289, 0, 32),
+        ("minimum, a leaf at zero", 32, 300, 287, 0, 32),
         ("minimum, mixed units", 32, 150, 126, 3, 35),
         ("map of 6", 32, 150, 130, 6, 17),
         ("map of 30", 64, 150, 139, 0, 138),
