@@ -136,9 +136,7 @@ class Anderson(NamedTuple):
         )
 
         image = units.unweighted(state.units, optax.tree.sub(window.point, window.residual))
-        # The same as the signs of `image`, but XLA need not store that for a second use.
-        kept = signs.after(state.signs, optax.tree.sub(x, residual))
-        kept = optax.tree.where(accepted, kept, state.signs)
+        kept = signs.after(state.signs, image)
         trial = units.unweighted(state.units, add(new.origin, new.step))
         trial = signs.limit(trial, image, kept, self.box)
 
