@@ -15,6 +15,9 @@ from jaxrna.transforms.safeguard import Safeguard
 from jaxrna.transforms.secants import SecantWindow, Trial
 
 _MIN_STEP = 0.1  # In plain steps. A shorter one means that the correction has cancelled it.
+# Where the residual is within this many epsilons of x, as when x sits on a large constant,
+# rounding makes steps look like overshoots. So they are exempt.
+_NEAR_ROUNDING = 1000
 
 
 class AndersonState(NamedTuple):
@@ -140,7 +143,7 @@ def propose(
     beta, eps = tree.as_real(mixing, tree.real_dtype(point)), tree.eps(point)
     window, trial = secants.observe(state.window, point, residual, beta)
     norm, attracting = trial.residual_norm, isinstance(state, AttractingAndersonState)
-    overshot = _overshot(state, trial, beta)
+    overshot = _overshot(state, trial, beta, eps)
     if attracting:  # On an expanding map, or a cascade of stages, the way is backwards.
         overshot &= ~state.attraction.abandoned
     guard, window, theta = safeguard.accept_or_reject(
@@ -184,7 +187,7 @@ def forget(state: AttractingAndersonState, wanted: Array) -> AttractingAndersonS
     return state._replace(window=window, guard=guard)
 
 
-def _overshot(state: AndersonState, trial: Trial, beta: Array) -> Array:
+def _overshot(state: AndersonState, trial: Trial, beta: Array, eps: float) -> Array:
     """Whether plain steps would have to walk back from the trial, with little gained.
 
     From 10, x - tanh x jumps to -4e7, where plain steps move by only 1. Its residual is
@@ -192,4 +195,5 @@ def _overshot(state: AndersonState, trial: Trial, beta: Array) -> Array:
     """
     norm = trial.residual_norm
     peak = state.window.residual_norm + state.guard.excesses.max()
-    return (trial.overshoot / beta > norm) & (norm > peak / 2)
+    clear = norm > _NEAR_ROUNDING * eps * (trial.point_norm - trial.step_norm)
+    return clear & (trial.overshoot / beta > norm) & (norm > peak / 2)

@@ -231,10 +231,10 @@ def _is_minimum(
     is_noise = _is_idle(evidence, new) & cannot_gain & (len(errors) > 1)
     is_noise &= _is_noise(evidence, best, errors, new.x)
 
+    small = errors <= rtol**0.75 * scales + 2 * NOISE * rounding
     # A long step that has not raised the value shows a flat direction, as in log-cosh.
     is_level = new.point.value <= best.value + NOISE * tree.eps(value) * value
-    reach = jnp.maximum(errors, jnp.where(is_level, new.move.lengths, 0))
-    small = reach <= rtol**0.75 * scales + 2 * NOISE * rounding
+    small &= ~is_level | (new.move.lengths <= rtol**0.75 * jnp.maximum(scales, best.sizes))
     settled = jnp.where((small | is_noise).all() & cannot_gain, evidence.num_settled + 1, 0)
     has_fallen = flat & (best.norm <= _DEEP_FALL * first.norm)
     passes = settled >= jnp.where(has_fallen, _STEPS_TO_CONFIRM, _RECENT_STEPS)
