@@ -108,11 +108,12 @@ def judge(
     )
     if found.gave_up is not None:
         stalls = stalls._replace(patience=jnp.where(found.gave_up, 0, stalls.patience))
+    too_far = is_map and _is_too_far(record, point, x)
     if kind is Residual.GRADIENT:
         is_best, passes, hopeless = _rank_by_value(record, best.point, point, move, x)
     else:
         small = point.norm <= record.tolerance
-        hopeless = small & (is_map and _is_too_far(record, point, x))
+        hopeless = small & too_far
         passes = small & ~hopeless
         is_best = (small | (point.norm < best.point.norm)) & ~hopeless
     if evidence is not None:
@@ -120,7 +121,7 @@ def judge(
         new = accuracy.Observation(x, found, point, move, is_best, stalls.stalled, span)
         evidence, is_right = accuracy.judge(evidence, new, record.first, best.point)
         if is_map:  # It is the new point that is judged, since one norm may hide a leaf.
-            is_right &= ~_is_too_far(record, point, x)
+            is_right &= jnp.logical_not(too_far)
             is_best |= is_right
         else:  # Underflow hides the changes in the gradient of exp(-x²), far out.
             lost = jnp.minimum(_underflow(point), eps**2 * record.first.norm)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxrna
 from benchmarks import reliability
+from benchmarks.report import geometric_mean
 
 
 # Rounding decides a few draws, so the limits have that much slack.
@@ -27,7 +28,7 @@ def test_right_and_wrong_successes(name, bits, count, least_right, most_wrong, m
     right, wrong, num_evals = reliability.outcome(name, bits, count)
     assert right.sum() >= least_right
     assert wrong.sum() <= most_wrong
-    assert np.exp(np.log(num_evals[right]).mean()) <= mean_evals
+    assert geometric_mean(num_evals[right]) <= mean_evals
 
 
 @pytest.mark.parametrize("bits", [32, 64])
