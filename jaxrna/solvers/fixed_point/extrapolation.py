@@ -26,7 +26,7 @@ class State(NamedTuple):
 
     anderson: AttractingAndersonState
     units: Units | None
-    signs: PyTree
+    signs: PyTree | None
     fallback: Fallback
     ceiling: Ceiling | None
     ellipse: Ellipse | None  # None if there are no rounds.
@@ -41,6 +41,7 @@ class Anderson(NamedTuple):
         memory_size: The pairs to keep.
         has_objective: Whether each measurement has a value.
         stride: The length of a round, or None to learn it. With 1 there are no rounds.
+        keeps_signs: Whether an entry that has never changed sign is kept off zero.
     """
 
     x0: PyTree
@@ -48,6 +49,7 @@ class Anderson(NamedTuple):
     memory_size: int
     has_objective: bool
     stride: int | None
+    keeps_signs: bool
 
     def init(self) -> State:
         """The state before the first step."""
@@ -57,7 +59,7 @@ class Anderson(NamedTuple):
         return State(
             anderson=anderson.start(x0, self.memory_size, attracting=True),
             units=units.start(x0),
-            signs=signs.start(x0),
+            signs=signs.start(x0) if self.keeps_signs else None,
             fallback=fallback.start(mode, dtype),
             ceiling=objective.start(x0) if self.has_objective else None,
             ellipse=ellipse.start(dtype) if in_rounds else None,
@@ -73,7 +75,8 @@ class Anderson(NamedTuple):
             )
             return signs.any_grows(state.signs, (x, found.residual), (*last,))
 
-        return objective.screened(state.ceiling, found)._replace(veto=veto)
+        screened = objective.screened(state.ceiling, found)
+        return screened._replace(veto=veto) if self.keeps_signs else screened
 
     def extrapolate(self, x: PyTree, state: State, found: Measurement) -> Round:
         """Accepts or rejects the point x, and begins the way to the next one."""
@@ -117,7 +120,7 @@ class Anderson(NamedTuple):
         last, width = momentum
         beyond = ellipse.weight(k, width) - 1
         y = tree.combine((1, image), (beyond, optax.tree.sub(image, last)))
-        y = signs.limit(y, image, state.signs, self.box)
+        y = signs.limit(y, x, image, state.signs, self.box)
         y = jax.tree.map(lambda y, x: jnp.where(jnp.isnan(y), x, y), y, x)
         return y, (x, width)
 
@@ -136,9 +139,10 @@ class Anderson(NamedTuple):
         )
 
         image = units.unweighted(state.units, optax.tree.sub(window.point, window.residual))
-        kept = signs.after(state.signs, image)
+        kept = signs.after(state.signs, image) if self.keeps_signs else None
+        point = units.unweighted(state.units, window.point)
         trial = units.unweighted(state.units, add(new.origin, new.step))
-        trial = signs.limit(trial, image, kept, self.box)
+        trial = signs.limit(trial, point, image, kept, self.box)
 
         # A cleared history starts from a point whose residual is known to be finite.
         restarts = switched | reweighted | ~window.started

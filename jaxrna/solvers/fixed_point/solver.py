@@ -43,6 +43,7 @@ def for_map(
     bounds: Constraints | None = None,
     has_objective: bool = False,
     is_short: bool = False,
+    keeps_signs: bool = True,
 ) -> Solver:
     """Finds a fixed point.
 
@@ -55,6 +56,7 @@ def for_map(
         bounds: They hold for the start, and for each image that `evaluate` finds.
         has_objective: Whether `evaluate` gives a value, which a trial must not raise.
         is_short: Whether the run has too few steps to fill a long memory.
+        keeps_signs: Whether an entry that has never changed sign is kept off zero.
     """
     if stride is None and (method is not None or not _is_large_and_cheap(evaluate, x0)):
         stride = 1
@@ -63,7 +65,7 @@ def for_map(
     join = joining.joiner(x0) if method is None and box is None else lambda x: x
     if method is None:
         memory = _MEMORY_IN_ROUNDS if in_rounds else _memory_size(x0, is_short)
-        chosen = Anderson(join(x0), box, memory, has_objective, stride)
+        chosen = Anderson(join(x0), box, memory, has_objective, stride, keeps_signs)
     else:
         chosen = GivenMethod(x0, box, method, has_objective, stride)
 

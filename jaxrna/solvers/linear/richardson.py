@@ -37,7 +37,9 @@ def solver(
             tree.combine((size, system.precondition(residual))), aux=residual
         )
 
-    of_map = map_solver.for_map(evaluate, system.x0, stride=stride, each_step=each_step)
+    of_map = map_solver.for_map(
+        evaluate, system.x0, stride=stride, each_step=each_step, keeps_signs=False
+    )
 
     def start() -> Step:
         first, extra = of_map.start(), _POWER_STEPS if step_size is None else 0

@@ -1,6 +1,5 @@
 """Weights of a multiplicative update stay alive, and other unknowns stay free."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -51,5 +50,4 @@ def test_tiny_entries_of_an_additive_map_do_not_block_success(x64):
 
     found = jaxrna.fixed_point(queue, np.full(200, 1 / 200))
     assert found.success and found.num_steps < 1200
-    shape = jax.device_get(found.x / found.x.sum())
-    assert_allclose(shape, (2 / 3) ** np.arange(200) / 3, atol=1e-6)
+    assert_allclose(found.x, (2 / 3) ** np.arange(200) / 3, atol=1e-6)
