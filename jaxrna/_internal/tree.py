@@ -82,9 +82,9 @@ def squared_modulus(leaf: Array) -> Array:
 
 
 def zeros(tree: PyTree, rows: int | None = None) -> PyTree:
-    """Zeros sharded like `tree`, or a stack of `rows` of them."""
+    """Zeros sharded like `tree`, or a stack of `rows` of them. Its values do not count."""
     # A product takes its operand's sharding under jit; a constant would be replicated.
-    blank = jax.tree.map(lambda x: x * 0, as_inexact(tree))
+    blank = jax.tree.map(lambda x: x * 0, finite_or_zero(as_inexact(tree)))
     if rows is None:
         return blank
     return jax.tree.map(lambda x: lax.broadcast(x, (rows,)), blank)

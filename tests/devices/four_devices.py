@@ -58,6 +58,12 @@ def test_transformations(name, sharded):
     assert_history_is_sharded(jax.jit(optimizer.init)(sharded))
 
 
+def test_a_state_is_sharded_and_finite_whatever_the_params_hold(sharded):
+    state = jax.jit(jaxrna.anderson().init)(sharded * np.inf)
+    assert_history_is_sharded(state)
+    assert not any(np.any(x) for x in jax.tree.leaves(state) if x.shape[-2:] == (48, 2))
+
+
 @pytest.mark.parametrize("name", SOLVERS)
 def test_solvers(name, sharded):
     def solve(c):

@@ -32,3 +32,10 @@ def test_pytrees_and_keys():
     assert 200 <= first[1] <= 210
     assert first == jaxrna.spectrum_bounds(operator, like)
     assert first != jaxrna.spectrum_bounds(operator, like, key=jax.random.key(1))
+
+
+def test_the_values_of_like_do_not_count():
+    a = spd(np.linspace(1, 4, 80))
+    expected = jaxrna.spectrum_bounds(a, np.zeros(80))
+    for value in (np.nan, np.inf, -np.inf):
+        assert jaxrna.spectrum_bounds(a, np.full(80, value)) == expected

@@ -191,3 +191,9 @@ def test_extra_arguments_reach_the_inner_optimizer(wrapper):
     optimizer = wrapper(optax.GradientTransformationExtraArgs(lambda _: (), update))
     step = jax.jit(lambda x: optimizer.update(x, optimizer.init(x), x, gain=-3.0)[0])
     assert_allclose(step(jnp.ones(2)), -3)
+
+
+def test_init_is_finite_whatever_the_params_hold(optimizer):
+    spoiled = {"w": np.float32([[np.inf, -1], [np.nan, -np.inf]]), "b": np.float32(np.inf)}
+    init = jax.jit(optimizer.init)
+    chex.assert_trees_all_equal(init(spoiled), init(PARAMS))
