@@ -51,8 +51,9 @@ def solve_linear(
         x0: A warm start. Default zeros.
         bounds: `(lower, upper)` on the eigenvalues of the preconditioned operator. With
             them and no `stride`, the method is Chebyshev's iteration, which takes no inner
-            product for up to 64 steps. A lower bound of 0 is taken as unknown. An upper
-            bound that is too low ends as `STALLED`.
+            product for up to 64 steps. A lower bound of 0 is taken as unknown and, if
+            `hermitian`, one that is too high is corrected. An upper bound that is too low
+            ends as `STALLED`.
         preconditioner: An approximation of the inverse, in any form that `operator` may
             take, and positive definite if `hermitian`. Its calls are not counted in
             `num_evals`.
@@ -121,7 +122,7 @@ def _solver(
     (operator, precondition), (b, x0, bounds, limits) = functions, data
     system = System.of(operator, b, limits, x0=x0, precondition=precondition)
     if bounds is not None and stride is None:
-        return chebyshev.solver(system, bounds, each_step)
+        return chebyshev.solver(system, bounds, each_step, hermitian)
     if hermitian:
         return conjugate_gradients.solver(system, stride, bounds, each_step)
     step_size = None if bounds is None else 2 / (bounds[0] + bounds[1])

@@ -38,8 +38,14 @@ class _State(NamedTuple):
     gave_up: Array
 
 
-def solver(system: System, bounds: tuple[Any, Any], each_step: bool) -> Solver:
-    """Solves a system whose spectrum has these bounds. A lower one of 0 is unknown."""
+def solver(
+    system: System, bounds: tuple[Any, Any], each_step: bool, hermitian: bool
+) -> Solver:
+    """Solves a system whose spectrum has these bounds. A lower one of 0 is unknown.
+
+    Only a Hermitian operator must keep the polynomial's promise, so only there does a slow
+    fall prove that a given lower bound is too high.
+    """
     dtype = tree.real_dtype(system.b)
     lower, upper = (tree.as_real(end, dtype) for end in bounds)
 
@@ -60,7 +66,7 @@ def solver(system: System, bounds: tuple[Any, Any], each_step: bool) -> Solver:
     def step(x: PyTree, state: _State, found: Measurement, steps_left: Array) -> Step:
         norm = _norm(found.residual, system.precondition)
         reduction = system.target(x, found.residual).reduction
-        state = _with_corrected_bound(state, norm, correct_lower=lower == 0)
+        state = _with_corrected_bound(state, norm, correct_lower=hermitian | (lower == 0))
         gave_up = state.gave_up | jnp.isnan(reduction)
         longest = jnp.minimum(steps_left, jnp.where(gave_up | each_step, 1, _MAX_CYCLE))
         length = jnp.clip(_steps_to(reduction, state), 1, longest.astype(jnp.int32))

@@ -36,3 +36,18 @@ def test_a_wrong_upper_bound_or_operator_still_fails_early(a, upper):
     found = jaxrna.solve_linear(a, B, bounds=(0.0, upper))
     assert not found.success
     assert found.num_evals < 100
+
+
+@pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
+def test_the_high_lower_bound_of_spectrum_bounds_is_corrected(double):
+    eigenvalues, b = np.logspace(-4, 0, 200), np.ones(200)
+    with jax.enable_x64(double):
+        lower, upper = jaxrna.spectrum_bounds(np.diag(eigenvalues), b)
+        estimated, unknown = (
+            jaxrna.solve_linear(np.diag(eigenvalues), b, bounds=(a, upper))
+            for a in (lower, 0 * lower)
+        )
+    assert float(lower) > 5 * eigenvalues[0]
+    assert estimated.success
+    assert_allclose(estimated.x, 1 / eigenvalues, rtol=1e-2)
+    assert int(estimated.num_steps) <= 1.2 * int(unknown.num_steps)
