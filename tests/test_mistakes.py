@@ -8,7 +8,7 @@ import scipy.sparse
 
 import jaxrna as jr
 from jaxrna import analysis, prox
-from tests.helpers import transformations
+from tests.helpers import SOLVERS, transformations
 
 SGD, X, EYE, ZERO = optax.sgd(0.1), np.ones(2), np.eye(2), prox.zero()
 HISTORY = jr.History(EYE, 2 * EYE)
@@ -75,3 +75,14 @@ def test_update_without_params(name):
     optimizer = transformations()[name]()
     with pytest.raises(ValueError, match="needs params"):
         optimizer.update(X, optimizer.init(X))
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_limit_that_is_no_number_is_named(name):
+    limits = ["max_steps", "atol", "rtol"]
+    limits += ["adjoint_steps"] * (name in ("minimize", "fixed_point"))
+    for limit in limits:
+        wrong = ["9", len, {}, [1, 2], X, jnp.ones(2), 1j]
+        for value in wrong + [None] * (limit in ("max_steps", "atol")):
+            with pytest.raises(TypeError, match=f"{limit} must be a real number"):
+                SOLVERS[name](EYE, X, X, **{limit: value})

@@ -89,6 +89,17 @@ def count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) -> 
     return int(value)
 
 
+def require_numbers(**settings: Any) -> None:
+    """Raises unless each setting is one real number, which may be traced."""
+    for name, value in settings.items():
+        if isinstance(value, jax.Array | np.ndarray | np.generic):
+            is_number = value.size == 1 and value.dtype.kind not in "cOSU"
+        else:
+            is_number = isinstance(value, numbers.Real)
+        if not is_number:
+            raise TypeError(f"{name} must be a real number, got {value!r}.")
+
+
 def flag(name: str, value: Any) -> bool:
     """Returns a setting that changes the state's structure, and so cannot be traced."""
     if not is_concrete(value):

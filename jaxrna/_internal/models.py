@@ -20,6 +20,17 @@ def _is_nnx(node: Any) -> bool:
     return nnx is not None and isinstance(node, nnx.Pytree | nnx.Variable)
 
 
+def require_pytrees(name: str, tree: PyTree) -> None:
+    """Raises if an NNX module in the tree hides its parameters from JAX."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if _is_nnx(leaf):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, an NNX "
+                "module declared with pytree=False, so JAX cannot see its parameters. "
+                "Pass the state from nnx.split, and call nnx.merge in your function."
+            )
+
+
 def trainable(tree: PyTree, *, with_state: bool) -> list[bool | None]:
     """For each leaf, whether it is a parameter, or None if it belongs to no module.
 

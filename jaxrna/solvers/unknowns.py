@@ -61,6 +61,7 @@ class Unknowns:
     """
 
     def __init__(self, x0: PyTree, frozen: PyTree = None, with_state: bool = True) -> None:
+        models.require_pytrees("x0", x0)
         self._x0, self._first_uses = x0, models.first_uses(x0)
         self._leaves, self._structure = jax.tree.flatten(x0)
         self._has_ties = len(set(self._first_uses)) < len(self._leaves)

@@ -186,3 +186,26 @@ def test_each_kind_of_jac(fun, jac):
     )
     assert found.success
     assert_allclose([*found.x["a"], found.aux], [1 + 2j, 1 + 2j, 3], rtol=1e-4)
+
+
+class Opaque(nnx.Module, pytree=False):
+    def __init__(self):
+        self.weight = nnx.Param(jnp.ones(2))
+
+
+@pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.parametrize("solve", [jaxrna.minimize, jaxrna.fixed_point])
+def test_an_nnx_module_that_is_no_pytree_is_refused_by_name(solve, jit):
+    for x0 in (Opaque(), {"a": Opaque(), "b": np.ones(2)}, nnx.List([Opaque()])):
+        with pytest.raises(TypeError, match=r"x0.* Opaque.*pytree=False.*nnx\.split"):
+            solve(lambda x: x, x0, jit=jit)
+
+
+def test_the_state_of_an_nnx_module_that_is_no_pytree_is_solved_for():
+    graph, state = nnx.split(Opaque())
+
+    def loss(state):
+        return jnp.sum((nnx.merge(graph, state).weight[...] - 3) ** 2)
+
+    found = jaxrna.minimize(loss, state, method=PLAIN)
+    assert_allclose(nnx.merge(graph, found.x).weight[...], 3, rtol=1e-3)

@@ -24,6 +24,7 @@ class Limits(NamedTuple):
 
 def limits(rtol: ArrayLike | None, atol: ArrayLike, max_steps: Any) -> Limits:
     """Checks the user's stopping rule."""
+    checks.require_numbers(rtol=0 if rtol is None else rtol, atol=atol)
     checks.require_nonnegative(rtol=rtol, atol=atol)
     return Limits(rtol, atol, _count("max_steps", max_steps))
 
@@ -34,6 +35,7 @@ def adjoint_steps(steps: Any) -> ArrayLike | None:
 
 
 def _count(name: str, steps: Any) -> Any:
+    checks.require_numbers(**{name: steps})
     if checks.is_concrete(steps):
         steps = np.asarray(steps).item()  # A Python number, which cannot wrap.
     if isinstance(steps, int | float) and steps >= 0:
