@@ -42,7 +42,7 @@ def scipy_method(
     disp: bool = False,
     **unknown: Any,
 ) -> "scipy.optimize.OptimizeResult":
-    """`minimize` as a method for `scipy.optimize.minimize`, and for whatever calls that.
+    """`minimize` as a method for `scipy.optimize.minimize`.
 
     SciPy passes the arguments. `maxiter` and `disp` go in its `options`.
 
@@ -82,8 +82,10 @@ def scipy_method(
     if ignored := [name for name, value in unknown.items() if value is not None]:
         message = f"jaxrna.scipy_method ignores {', '.join(ignored)}."
         warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
-    checks.require_nonnegative(tol=tol, maxiter=maxiter)
-    x0 = np.atleast_1d(x0)
+    limits = {k: v for k, v in (("tol", tol), ("maxiter", maxiter)) if v is not None}
+    checks.require_numbers(**limits)
+    checks.require_nonnegative(**limits)
+    x0 = _native(np.atleast_1d(x0))
     box = _sides(bounds, x0.size)
     run = _Run(lambda x: fun(x, *args), jac and (lambda x: jac(x, *args)), box, callback)
     solution = minimize(
@@ -142,7 +144,7 @@ class _Run:
         value = np.array(self._fun(x.copy()))
         if value.size != 1:
             raise ValueError(f"fun must return one number, got shape {value.shape}.")
-        return value.ravel()[0] * 1.0
+        return _native(value.ravel())[0]
 
     def evaluate(self, x: np.ndarray) -> Any:
         """The value and gradient. The aux is the gradient, and whether it is level."""
@@ -153,7 +155,8 @@ class _Run:
         else:
             gradient, is_level = self._jac(x), False
             # A JAX array stays one, since it tells of the precision that `fun` works in.
-            gradient = gradient if isinstance(gradient, jax.Array) else np.ravel(gradient)
+            if not isinstance(gradient, jax.Array):
+                gradient = _native(np.ravel(gradient))
         return (value, (gradient, is_level)), gradient
 
     def after_step(self, now: Any) -> bool:
@@ -181,6 +184,15 @@ class _Run:
             nfev=self._nfev,
             njev=self._njev,
         )
+
+
+def _native(array: np.ndarray) -> np.ndarray:
+    """Floats that JAX can take, from objects, long doubles or another byte order."""
+    if array.dtype.kind == "O":  # Unlike a cast, `float` does not turn None into NaN.
+        return np.array([float(entry) for entry in array.flat]).reshape(array.shape)
+    if array.dtype.kind in "biu" or array.dtype.type is np.longdouble:
+        return array.astype(float)
+    return array.astype(array.dtype.type, copy=False)
 
 
 def _taking_results(callback: Callable[..., Any] | None) -> Callable[[Any], Any] | None:

@@ -2,11 +2,14 @@
 
 import jax.numpy as jnp
 import jaxopt
+import lmfit
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 from scipy.optimize import Bounds, OptimizeWarning, rosen, rosen_der
+from statsmodels.discrete.discrete_model import Logit
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import jaxrna
 
@@ -175,3 +178,60 @@ def test_inside_jaxopts_wrapper():
     params, state = solver.run(zeros, bounds=(zeros, twos))
     assert state.success
     assert_allclose([params["a"], params["b"]], [1, 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [object, ">f8", ">f4", ">i4", np.longdouble])
+def test_a_start_and_a_gradient_of_any_real_dtype(dtype):
+    def jac(x):
+        return rosen_der(x).astype(float if dtype == ">i4" else dtype)
+
+    found = minimize(x0=np.array([-1, 2]).astype(dtype), jac=jac)
+    assert found.success
+    assert_allclose(found.x, 1, rtol=1e-2 if dtype == ">f4" else 1e-5)
+
+
+def logit():
+    """Correlated columns on several scales, and coefficients of both signs."""
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(500, 12)).cumsum(1)
+    chances = 1 / (1 + np.exp(-columns @ np.resize([0.5, -0.5], 12)))
+    return Logit(rng.random(500) < chances, columns * np.logspace(-1, 1, 12))
+
+
+def test_statsmodels_needs_more_steps_than_its_default_and_drops_bounds():
+    options = {"method": "minimize", "min_method": jaxrna.scipy_method, "disp": False}
+    with pytest.warns(OptimizeWarning, match="ignores hess"):
+        with pytest.warns(ConvergenceWarning):
+            logit().fit(**options)
+        found = logit().fit(maxiter=1000, bounds=[(0, None)] * 12, **options)
+    assert found.mle_retvals["converged"]
+    assert_allclose(found.params, logit().fit(disp=False).params, rtol=1e-4)
+    assert found.params.min() < -0.1
+
+
+def test_statsmodels_keeps_the_bounds_that_the_method_holds():
+    def nonnegative(fun, x0, *, bounds, hess, **options):
+        return jaxrna.scipy_method(fun, x0, bounds=[(0, None)] * len(x0), **options)
+
+    options = {"method": "minimize", "maxiter": 1000, "disp": False}
+    found = logit().fit(min_method=nonnegative, **options)
+    slopes = found.model.score(found.params)
+    assert found.mle_retvals["converged"] and found.params.min() == 0
+    assert_allclose(np.where(found.params > 0, slopes, slopes.clip(0)), 0, atol=1e-3)
+
+
+def test_lmfit_takes_it_only_in_scalar_minimize():
+    def residual(p):
+        return np.array([p["a"] - 2, p["b"] + 1, p["a"] - 2])
+
+    params = lmfit.create_params(a=1.0, b={"value": 1.0, "min": 0.0})
+    found = lmfit.Minimizer(residual, params).scalar_minimize(method=jaxrna.scipy_method)
+    assert found.success
+    assert_allclose([found.params[name].value for name in "ab"], [2, 0], atol=1e-5)
+    with pytest.raises(AttributeError, match="lower"):
+        lmfit.minimize(residual, params, method=jaxrna.scipy_method)
+
+
+def test_shgo_takes_only_names():
+    with pytest.raises(AttributeError, match="lower"):
+        optimize.shgo(rosen, [(0, 2)] * 2, minimizer_kwargs={"method": jaxrna.scipy_method})
