@@ -1,5 +1,7 @@
 """`minimize` on the benchmark's problems, and with other methods."""
 
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -149,3 +151,31 @@ def test_a_failure_returns_the_lowest_point():
     assert found.status == Status.MAX_STEPS
     assert_allclose(found.value, np.nanmin(found.trace.value), rtol=1e-6)
     assert_allclose(objectives.rosenbrock(found.x), found.value, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+def test_old_values_of_aux_are_freed_without_jit(method):
+    alive, counts, curvatures = weakref.WeakSet(), [], np.logspace(0, 3, 8)
+
+    @jax.tree_util.register_pytree_node_class
+    class Aux:
+        def __init__(self, x):
+            self.x = x
+            alive.add(self)
+
+        def tree_flatten(self):
+            return (self.x,), None
+
+        @classmethod
+        def tree_unflatten(cls, _, leaves):
+            return cls(*leaves)
+
+    def fun(x):
+        counts.append(len(alive))
+        return (curvatures @ x**2 / 2, Aux(x)), curvatures * x
+
+    found = jaxrna.minimize(
+        fun, np.ones(8), jac=True, has_aux=True, method=method, max_steps=15, jit=False
+    )
+    assert len(counts) > 15 and max(counts) < 10
+    assert_allclose(found.aux.x, found.x)

@@ -93,8 +93,7 @@ def _solve(build: Builder, user: Untraced, limits: Limits, options: Options) -> 
 
     def advance(carry: Any) -> tuple[Any, Any, Iterate]:
         carry, is_running, now, best_aux = steps.advance(carry)
-        if best_aux is not None:
-            user.keep_only(best_aux)
+        user.keep_only(best_aux)
         return carry, is_running, now
 
     observer = watch if options.shows_iterates else None

@@ -131,8 +131,8 @@ class Untraced:
         return None if number is None else copied(self._auxes[int(number)])
 
     def keep_only(self, number: Any) -> None:
-        """Forgets every aux but this one and the last."""
-        kept = int(number), self._num_calls
+        """Forgets every aux but the last and, unless it is None, this one."""
+        kept = None if number is None else int(number), self._num_calls
         self._auxes = {key: aux for key, aux in self._auxes.items() if key in kept}
 
     def _clipped(self, x: PyTree) -> PyTree:
