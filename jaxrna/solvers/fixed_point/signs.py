@@ -18,6 +18,9 @@ from jaxrna.transforms.constraints import Box
 
 _SHARE_LEFT = 0.1  # Of the distance to the bound.
 _NEAR_UNDERFLOW = 0.9  # Below this power of the least float, no trial shrinks an entry.
+# Zero does not trap an entry whose image is this many times its size, so a trial may cross.
+# Otherwise x → 2x + 1 would never get from 1 to -1.
+_MAX_GROWTH = 10
 # A rate of growth is steady if it changes by less than this share of itself, plus this many
 # times the relative change in x, which moves the small rate of a weight in EM. Rounding
 # errors in the tail of a Markov chain are not steady.
@@ -54,6 +57,7 @@ def limit(
 
     def off_zero(side: int, x: Array, y: Array, signs: Array) -> Array:
         is_bounded = _has_sign(signs, y) & (signs == side)
+        is_bounded &= _has_sign(signs, x - y / _MAX_GROWTH)
         room = jnp.minimum(abs(x), abs(y))
         may_underflow = room < float(jnp.finfo(y.dtype).tiny) ** _NEAR_UNDERFLOW
         nearest = jnp.where(may_underflow, room, _SHARE_LEFT * room)
