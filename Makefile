@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo bench figures test test-newest lint docs notebooks check-install
+.PHONY: demo bench figures test test-slow test-newest lint docs notebooks check-install
 
 demo: .venv/bench.installed
 	$(BIN)/python -m benchmarks.demo
@@ -17,16 +17,20 @@ figures:
 	cp results/*.png docs/figures
 
 # For some of the tests only: make test TESTS=tests/sweeps, or TESTS=--quick
-# For the slow ones too: make test TESTS=--all
+# For all of them: make test test-slow
 test: .venv/dev.installed
-	$(BIN)/$(PYTEST) $(TESTS)
+	$(BIN)/$(PYTEST) -m "not slow" $(TESTS)
 
-# The same on the newest JAX and optax. It upgrades them at each run.
+# The rest of the tests, the pages of the docs and the notebooks.
+test-slow: .venv/dev.installed
+	$(BIN)/$(PYTEST) -m slow $(TESTS)
+
+# `make test` on the newest JAX and optax. It upgrades them at each run.
 test-newest:
 	test -x .venv-newest/bin/python || { python=$$(.ci/newest-python) && "$$python" -m venv .venv-newest; } \
 		|| { echo "The newest JAX needs Python 3.12 or later."; exit 1; }
 	$(call install,.venv-newest,--upgrade --editable '.[test]')
-	.venv-newest/bin/$(PYTEST) $(TESTS)
+	.venv-newest/bin/$(PYTEST) -m "not slow" $(TESTS)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -1,21 +1,10 @@
 """Settings and fixtures shared by the tests and the examples in docstrings."""
 
 import gc
-import importlib.metadata
 import os
 
-# The tests compile far more than they run, so they trade speed of code for speed of
-# compiling. XLA aborts on a flag that it does not know, so each flag names its releases.
-_FAST_COMPILE_FLAGS = {
-    "--xla_cpu_use_fusion_emitters=false": ("0.10.",),
-    "--xla_cpu_parallel_codegen_split_count=1": ("0.10.", "0.12."),
-}
-_JAXLIB = importlib.metadata.version("jaxlib")
-os.environ.setdefault(
-    "XLA_FLAGS",
-    " ".join(f for f, known in _FAST_COMPILE_FLAGS.items() if _JAXLIB.startswith(known)),
-)
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# No flag of XLA's is set: the solvers' rules work at the level of rounding, so the tests
+# must be compiled as users' code is.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run in parallel.
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -49,19 +38,6 @@ QUICK = (
     "tests/transforms/test_eval_params.py::test_it_gives_the_last_accepted_point[masked",
 )
 
-# These take half of the suite's time. They run with `pytest --all`, or if named by path.
-SLOW = (
-    "tests/devices/",
-    "tests/solvers/fixed_point/test_maps.py::test_the_benchmark_maps",
-    "tests/solvers/loop/test_host.py",
-    "tests/solvers/loop/test_implicit.py",
-    "tests/solvers/primal_dual/test_balanced_steps.py",
-    "tests/solvers/primal_dual/test_solver.py",
-    "tests/solvers/test_minimize.py::test_success_in_float32",
-    "tests/test_docs.py::test_examples_print_what_their_comments_say[docs/",
-    "tests/test_notebooks.py",
-)
-
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )
@@ -70,7 +46,6 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--quick", action="store_true", help="run a cross-section only")
-    parser.addoption("--all", action="store_true", help="run the slow tests too")
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -84,11 +59,6 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
             if not any(item.nodeid.startswith(start) for item in items):
                 raise pytest.UsageError(f"--quick wants {start}, which was not collected.")
         items[:] = [item for item in items if item.nodeid.startswith(QUICK)]
-    elif config.args_source is config.ArgsSource.TESTPATHS and not config.getoption(
-        "--all"
-    ):
-        config.hook.pytest_deselected(items=[i for i in items if i.nodeid.startswith(SLOW)])
-        items[:] = [item for item in items if not item.nodeid.startswith(SLOW)]
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import jaxrna
 
@@ -47,6 +48,12 @@ def transformations():
         "adaptive_nesterov": lambda: jaxrna.adaptive_nesterov(4.0, 1.0, 4),
         "chebyshev": lambda: jaxrna.chebyshev(1.0, 4.0),
     }
+
+
+def slow_except(cases, *quick):
+    """Cases for `parametrize`, all marked as slow but for these."""
+    assert all(case in cases for case in quick)
+    return [pytest.param(c, marks=[] if c in quick else pytest.mark.slow) for c in cases]
 
 
 def spd(eigenvalues, seed=0):

@@ -23,6 +23,7 @@ def like_a_new_kernel(monkeypatch):
     jax.config.update("jax_enable_x64", x64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ipynb")), ids=lambda f: f.stem)
 def test_its_claims_hold_and_it_draws_the_saved_figures(file, like_a_new_kernel):
     names, num_claims = {}, 0

@@ -169,6 +169,7 @@ def with_conjugate(make):
     return jax.jit(lambda v, t, w: (make(w)(v, t), prox.conjugate(make(w))(v, t)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
 def test_nans_derivatives_and_traced_settings(name, x64):
     make = ALL[name]
@@ -213,6 +214,7 @@ def test_a_weight_of_zero_has_the_derivative_of_the_identity():
         assert_allclose(jax.jit(jax.jacrev(free))(np.zeros(2), 1.0), np.eye(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["l1", "l21", "squared_l2", "huber", "l2_ball", "affine"])
 def test_complex_derivatives_agree_with_finite_differences(name, x64):
     v = np.array([3 + 4j, 0.1 - 0.2j, 0])

@@ -52,6 +52,7 @@ FINDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("find", FINDERS.values(), ids=FINDERS)
 def test_new_data_is_solved_for_compiles_nothing_and_is_freed(find):
     def helper(number):
@@ -110,6 +111,7 @@ READERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [256, 2**19], ids=["small", "large"])
 @pytest.mark.parametrize("read", READERS.values(), ids=READERS)
 def test_a_numpy_array_may_be_refilled_as_soon_as_the_call_returns(read, size):
@@ -265,6 +267,7 @@ def _hidden_in_a_rule(data):
     return lambda x: jax.lax.fori_loop(0, 1, lambda _, y: scale(y), x) + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hide", [_hidden_in_jit, _hidden_in_a_rule])
 def test_arrays_within_other_transformations_are_lifted_out(hide):
     run = staging.compiled(lambda x, *, function: function(x))
@@ -281,6 +284,7 @@ def test_arrays_within_other_transformations_are_lifted_out(hide):
     assert data() is None
 
 
+@pytest.mark.slow
 def test_a_custom_derivative_survives_when_it_is_needed():
     def step(x, slope):
         clip = jax.custom_jvp(lambda x: x)

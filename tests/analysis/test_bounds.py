@@ -25,6 +25,7 @@ def test_the_reference_ellipse_and_the_limits_of_its_formula():
     assert_allclose(segment, analysis.chebyshev_bound(6, 0.1, 1.0), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [5, 12])
 @pytest.mark.parametrize(
     "shape", [(0.0, 0.8, 0.76), (0.45, 0.45, 0.45), (0.2, 0.5, 0.0), (-0.3, 0.9, 0.8)]
@@ -38,6 +39,7 @@ def test_minimax_recovers_the_closed_forms(shape, degree, x64):
     assert_allclose(coefficients.sum(), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "tau"), [(20, None), (20, 1e30), (40, None)])
 def test_a_minimax_polynomial_has_the_modulus_that_it_states(degree, tau, recwarn):
     points = np.linspace(0.5, 0.95, 300)
@@ -60,6 +62,7 @@ def test_optimality_is_not_claimed_near_1_or_at_low_degree():
     assert not analysis.ellipse_is_optimal(5, 0.0, 1.1, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.0, 0.5, 5.0])
 def test_constrained_minimax_equals_scipys(tau):
     powers = np.vander(np.linspace(0, 0.9, 60), 5, increasing=True)
@@ -99,6 +102,7 @@ def test_extrapolation_obeys_crouzeixs_bound(seed, tau):
     assert np.linalg.norm(affine(x, g, b) - x) / np.linalg.norm(b) <= bound < 1.5
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(seeds, st.floats(0, 10), st.floats(-6, 0), st.floats(0.2, 1))
 def test_a_noisy_run_obeys_the_perturbation_bound(seed, tau, decades, mixing):

@@ -29,6 +29,7 @@ def test_a_nonsymmetric_map(seed):
     assert "Estimates" in str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kappa", "stride"), [(10, 5), (100, 34)])
 def test_the_stride_that_nesterovs_method_needs(kappa, stride, x64):
     momentum = (kappa**0.5 - 1) / (kappa**0.5 + 1)
@@ -46,6 +47,7 @@ def test_eigenvalues_around_a_circle_leave_little_to_gain():
     assert "to help" not in " ".join(str(found).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [0.99, 0.999])  # The second outlasts the plain trial.
 def test_the_speedup_is_that_of_real_runs(radius, x64):
     g, start = np.diag(np.linspace(0, radius, 200)), np.zeros(200)
@@ -64,6 +66,7 @@ def solve_on(ellipse, g):
     return jaxrna.fixed_point(affine, 0 * g[0], args=(g, 1.0), method=method, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("width", "height"), [(0.999, 0.0), (0.99, 0.3), (0.9, 0.9), (0.5, 3.0)]
 )
@@ -93,6 +96,7 @@ def test_divergent_constant_and_singular_steps():
     assert "not finite" in str(analysis.diagnose(jnp.sqrt, 0.0))
 
 
+@pytest.mark.slow
 def test_a_pytree_far_too_large_for_a_matrix():
     found = analysis.diagnose(lambda x: {"w": x["w"] / 2}, {"w": np.ones(30_000)})
     assert found.ellipse["lower"] == pytest.approx(0.5, rel=0.01)

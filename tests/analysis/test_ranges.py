@@ -79,6 +79,7 @@ def test_nesterovs_abscissa_and_its_powers(x64):
         assert after < 1 <= before
 
 
+@pytest.mark.slow
 def test_arrow_hurwicz_on_sonar(x64):
     for mu, expected in ((1e-3, 0.9990005), (0.1, 0.9090905)):
         g = analysis.primal_dual_operator(unit_sonar()[0], 4.0, 1.0, mu)
@@ -93,6 +94,7 @@ def test_the_stability_map(x64):
     assert_allclose(runs.results[2, 0], np.linalg.eigvalsh(g + g.T)[-1] / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "theta"), [((5, 3), 0.0), ((3, 5), 1.0), ((3, 3), 0.5)])
 def test_the_stability_map_equals_that_of_the_whole_operator(shape, theta, x64):
     a, steps = np.random.default_rng(0).normal(size=(*shape, 2)) @ [1, 1j], [0.02, 3.0]

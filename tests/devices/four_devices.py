@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxrna
 from jaxrna._internal import tree
 from jaxrna.solvers.loop.chunk_width import Plan, Work
-from tests.helpers import SOLVERS, spd, train, transformations
+from tests.helpers import SOLVERS, slow_except, spd, train, transformations
 
 jax.config.update("jax_num_cpu_devices", 4)
 
@@ -44,7 +44,7 @@ def assert_history_is_sharded(state):
     assert all(x.addressable_shards[0].data.shape[-2:] == (12, 2) for x in big)
 
 
-@pytest.mark.parametrize("name", transformations())
+@pytest.mark.parametrize("name", slow_except(transformations(), "anderson"))
 def test_transformations(name, sharded):
     optimizer = transformations()[name]()
 
@@ -64,7 +64,7 @@ def test_a_state_is_sharded_and_finite_whatever_the_params_hold(sharded):
     assert not any(np.any(x) for x in jax.tree.leaves(state) if x.shape[-2:] == (48, 2))
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", slow_except(SOLVERS, "fixed_point"))
 def test_solvers(name, sharded):
     def solve(c):
         return SOLVERS[name](lambda x: c * x / 4, c * c, 0 * c).x
@@ -72,6 +72,7 @@ def test_solvers(name, sharded):
     assert_allclose(run_without_gathers(solve, sharded), 4 * CURVATURES, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_derivative_and_a_recorded_run(sharded):
     def total(c):
         solved = jaxrna.fixed_point(lambda x: x / 2 + c, c).x
@@ -82,6 +83,7 @@ def test_a_derivative_and_a_recorded_run(sharded):
 
 
 @pytest.mark.parametrize("make", [jaxrna.rna, jaxrna.anderson])
+@pytest.mark.slow
 def test_a_step_makes_one_reduction(make, sharded):
     # A small problem takes a second one, which is cheaper there than a branch around it.
     large = jax.device_put(np.ones((tree.LARGE, 2), "float32"), sharded.sharding)
@@ -91,6 +93,7 @@ def test_a_step_makes_one_reduction(make, sharded):
     assert len(re.findall(r" all-reduce(-start)?\(", entry)) == 1
 
 
+@pytest.mark.slow
 def test_a_sweep_equals_that_on_one_device():
     @jax.jit  # Traced once for all the sweeps.
     def run(c, mixing):
@@ -144,7 +147,7 @@ def on_each_shard(function, out_specs=ROWS, **options):
     return jax.shard_map(function, mesh=mesh, in_specs=ROWS, out_specs=out_specs, **options)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", slow_except(SOLVERS, "solve_linear"))
 def test_solvers_and_their_derivatives_inside_shard_map(name):
     def total(b):
         x = on_each_shard(lambda b: SOLVERS[name](A, b, ZEROS, rtol=1e-5).x)(b)
@@ -156,6 +159,7 @@ def test_solvers_and_their_derivatives_inside_shard_map(name):
 
 
 @pytest.mark.parametrize("check_vma", [True, False])
+@pytest.mark.slow
 def test_an_objective_summed_over_shards(check_vma):
     def fit(b):
         if check_vma:
@@ -175,6 +179,7 @@ def coupled(rates):
     return jaxrna.fixed_point(step, 0 * rates, method=PLAIN).success[None]
 
 
+@pytest.mark.slow
 def test_shards_that_could_leave_each_other_waiting():
     rates = np.float32([0.1, 0.99, 0.9, 0.99])
     with pytest.raises(ValueError, match=r"collective over \['rows'\].*outside shard_map"):
@@ -182,6 +187,7 @@ def test_shards_that_could_leave_each_other_waiting():
     assert not jax.jit(on_each_shard(coupled, check_vma=False))(rates).all()
 
 
+@pytest.mark.slow
 def test_batches_on_a_mesh(sharded, monkeypatch):
     monkeypatch.setattr(Work, "plan", lambda _, size, __: Plan(2, size))
 
@@ -227,5 +233,6 @@ def swept(b):
 
 
 @pytest.mark.parametrize("function", [published, recorded, preconditioned, swept])
+@pytest.mark.slow
 def test_the_other_functions_inside_shard_map(function):
     assert_allclose(jax.jit(on_each_shard(function))(B), ANSWERS, atol=0.02)

@@ -10,16 +10,18 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from tests.helpers import SOLVERS, train, transformations
+from tests.helpers import SOLVERS, slow_except, train, transformations
 
 HERE = Path(__file__).parent
 
 
-def test_four_devices():
+@pytest.mark.parametrize("part", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
+def test_four_devices(part):
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", HERE / "four_devices.py"]
-    subprocess.run(command, check=True, timeout=600)
+    subprocess.run([*command, "-m", part], check=True, timeout=1200)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])
@@ -40,11 +42,11 @@ def assert_lowers(function):
     assert all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize("name", transformations())
+@pytest.mark.parametrize("name", slow_except(transformations(), "rna"))
 def test_transformations_lower_for_accelerators(name):
     assert_lowers(lambda x: train(transformations()[name](), lambda x: sum(x * x), x, 3)[0])
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", slow_except(SOLVERS, "solve_linear"))
 def test_solvers_and_their_derivatives_lower_for_accelerators(name):
     assert_lowers(jax.grad(lambda b: SOLVERS[name](lambda x: x / 2, b, b).x.sum()))

@@ -75,6 +75,7 @@ def test_a_lasso_path_is_one_vmap_and_a_bad_weight_stays_in_its_place(x64):
         assert_allclose(value, misfit(x, a, b) + weight * abs(x).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [None, optax.sgd(0.5, 0.5), jaxrna.accelerate(optax.sgd(0.5)), optax.lbfgs()],
@@ -103,6 +104,7 @@ WRAPPED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRAPPED)
 def test_rna_takes_all_three_inside_a_wrapper(name, x64):
     def joined(x):
@@ -129,6 +131,7 @@ def test_rna_takes_all_three_inside_a_wrapper(name, x64):
         assert_same_support(x, lasso(a, b, 0.1, positive=lower == 0))
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_data_the_bounds_and_the_weight(x64):
     a, b = least_squares(2)
 
@@ -159,6 +162,7 @@ def test_a_preconditioner_makes_the_mesh_irrelevant(size, method, x64):
     assert found.num_evals <= 25
 
 
+@pytest.mark.slow
 def test_a_map_is_clipped_and_its_active_bounds_are_exact(x64):
     a, b = least_squares(3)
 
@@ -182,6 +186,7 @@ def test_a_map_is_clipped_and_its_active_bounds_are_exact(x64):
     assert_allclose(tangent.x, (nearby - expected) / 0.001, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_traced_bounds_in_the_wrong_order_give_a_status():
     def solve(lower):
         return jaxrna.fixed_point(jnp.cos, 0.0, bounds=(lower, 1.0)).status

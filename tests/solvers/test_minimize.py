@@ -31,6 +31,7 @@ BUDGETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_evaluations_in_float64(name, x64):
     p = PROBLEMS[name]().on_device()
@@ -42,6 +43,7 @@ def test_evaluations_in_float64(name, x64):
     assert norms[0] <= 1.001 * p.rtol * norms[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_success_in_float32(name):
     p = PROBLEMS[name]().on_device()
@@ -61,6 +63,7 @@ def bowl(x):
     return jnp.sum(jnp.array([1.0, 2.0, 4.0]) * jnp.logaddexp(x - 1, 1 - x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -82,6 +85,7 @@ def test_any_method_works_and_counts_its_real_calls(method):
     assert found.num_evals == counted.calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, optax.lbfgs()], ids=["rna", "lbfgs"])
 def test_complex_unknowns_and_aux(method):
     def loss(z):
@@ -92,6 +96,7 @@ def test_complex_unknowns_and_aux(method):
     assert_allclose(found.aux["twice"], 2 * found.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.01, 50.0])
 def test_nan_trials_are_rejected(start):
     found = jaxrna.minimize(lambda x: x - jnp.log(x), start, rtol=0.0, atol=1e-5)
@@ -99,6 +104,7 @@ def test_nan_trials_are_rejected(start):
     assert_allclose(found.x, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_scale_of_the_objective_does_not_matter():
     for scale in (1e-30, 1e-20, 1.0, 1e20, 1e30):
         found = jaxrna.minimize(scaled_bowl, jnp.zeros(3), args=(scale,))
@@ -106,6 +112,7 @@ def test_the_scale_of_the_objective_does_not_matter():
         assert_allclose(found.x, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_falls_by_thirty_orders_at_once_is_still_measured():
     def cliff(x):
         return jnp.where(x > 1, 1e30 * x, (x - 0.25) ** 2)
@@ -116,6 +123,7 @@ def test_a_gradient_that_falls_by_thirty_orders_at_once_is_still_measured():
     assert_allclose(found.x, 0.25, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_rises_by_thirty_orders_at_once_is_still_measured():
     def well(x):  # The first trial lands on the plateau, and the second on the slope.
         return -jnp.exp(-80 * (x - 0.07) ** 2)
@@ -129,6 +137,7 @@ def scaled_bowl(x, scale):
     return scale * bowl(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [lambda x: -x, lambda x: -jnp.exp(x), lambda x: -x * x])
 def test_an_unbounded_objective_fails_at_a_finite_point(loss):
     found = jaxrna.minimize(loss, 1.0)
@@ -137,6 +146,7 @@ def test_an_unbounded_objective_fails_at_a_finite_point(loss):
     assert found.num_evals < 1000
 
 
+@pytest.mark.slow
 def test_a_flat_spot_above_the_start_is_no_success():
     well = lambda x: -jnp.exp(-x * x)  # noqa: E731
     found = jaxrna.minimize(well, 0.5, method=optax.sgd(100.0))

@@ -206,7 +206,7 @@ def well_conditioned(rng, kind, size=4):
             100,
             marks=pytest.mark.xfail(
                 raises=AssertionError,
-                reason="The mixing is fixed at 1, so the plain step overshoots a stiff map.",
+                reason="The mixing is always 1, so a step overshoots a stiff map.",
             ),
         ),
     ],
@@ -283,9 +283,11 @@ def test_a_residual_within_atol_passes(name):
     "name",
     [
         "minimize",
-        "solve_linear",
-        *(pytest.param(n, marks=slow) for n in ("fixed_point", "not_hermitian")),
-        pytest.param("primal_dual", marks=slow),
+        "fixed_point",
+        *(
+            pytest.param(n, marks=slow)
+            for n in ("solve_linear", "not_hermitian", "primal_dual")
+        ),
     ],
 )
 def test_a_derivative_is_that_of_a_dense_solve_or_nan(name, mode):

@@ -47,6 +47,7 @@ def test_with_jac_true_a_point_costs_one_call():
     assert len(calls) <= found.nfev
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "answer"),
     [
@@ -67,6 +68,7 @@ def test_differences_reach_the_answer_and_stop_there(fun, answer):
     assert found.nfev == len(calls) < 800
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [
@@ -151,6 +153,7 @@ def wells(x):
     return np.sum((x - 1) ** 2 / 4 - np.cos(4 * (x - 1)))
 
 
+@pytest.mark.slow
 def test_among_many_wells_it_ends_at_the_bottom_of_one():
     for x0 in np.random.default_rng(0).uniform(-3, 4, (60, 2)):
         found = minimize(wells, x0)
@@ -180,6 +183,7 @@ def test_inside_jaxopts_wrapper():
     assert_allclose([params["a"], params["b"]], [1, 2], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [object, ">f8", ">f4", ">i4", np.longdouble])
 def test_a_start_and_a_gradient_of_any_real_dtype(dtype):
     def jac(x):

@@ -15,6 +15,7 @@ A = spd(np.logspace(-2, 0, 30))
 B = np.random.default_rng(0).normal(size=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in linear.SYSTEMS if "1e6" not in n])
 def test_unknown_bounds_cost_little_more_than_exact_ones(name, x64):
     exact, unknown = linear.with_and_without_bounds(linear.SYSTEMS[name]())
@@ -23,6 +24,7 @@ def test_unknown_bounds_cost_little_more_than_exact_ones(name, x64):
     assert unknown.num_evals <= 1.5 * exact.num_evals
 
 
+@pytest.mark.slow
 def test_exact_bounds_take_the_steps_that_the_polynomial_needs(x64):
     found = jaxrna.solve_linear(A, B, bounds=(0.01, 1.0), rtol=1e-8)
     promised = jaxrna.analysis.chebyshev_bound(np.arange(200), 0.01, 1.0)
@@ -47,6 +49,7 @@ def test_a_preconditioner_and_a_warm_start(x64):
     assert jaxrna.solve_linear(a, B, preconditioner=m, x0=cold.x, rtol=1e-8).num_evals == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diagonal", "b", "bounds"),
     [
@@ -66,6 +69,7 @@ def test_degenerate_systems_are_solved(diagonal, b, bounds):
     assert np.linalg.norm(a @ found.x - b) <= 1e-4 * np.linalg.norm(b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "bounds"),
     [
@@ -87,12 +91,14 @@ def test_a_wrong_operator_or_bound_ends_early_and_honestly(a, bounds):
     assert found.status != Status.MAX_STEPS
 
 
+@pytest.mark.slow
 def test_a_singular_system_with_no_solution_fails():
     found = jaxrna.solve_linear(spd(np.linspace(0, 1, 30)), B)
     assert not found.success
     assert np.isfinite(found.x).all()
 
 
+@pytest.mark.slow
 def test_many_right_hand_sides():
     found = jaxrna.solve_linear(A, jnp.eye(30), rtol=1e-5)
     assert_allclose(A @ found.x, np.eye(30), atol=1e-4)

@@ -31,6 +31,7 @@ def test_an_equinox_model_comes_back_trained_but_for_its_frozen_layer():
     assert "MLP" in str(found)
 
 
+@pytest.mark.slow
 def test_a_solution_with_records_passes_through_equinoxs_filters():
     found = jaxrna.fixed_point(
         jnp.cos, 1.0, trace=lambda now: now.x, max_steps=2, method=PLAIN
@@ -38,12 +39,14 @@ def test_a_solution_with_records_passes_through_equinoxs_filters():
     assert eqx.combine(*eqx.partition(found, eqx.is_array)).recorded is found.recorded
 
 
+@pytest.mark.slow
 def test_scipys_pairs_of_bounds_cover_frozen_scalars_too():
     pairs, frozen = [(0, 1), (0, 5), (2, 3)], (False, True, False)
     found = jaxrna.minimize(sum, (0.5, 9.0, 2.5), frozen=frozen, bounds=pairs, method=PLAIN)
     assert found.x == (0, 9, 2)
 
 
+@pytest.mark.slow
 def test_an_nnx_model_with_dropout_comes_back_trained():
     class Network(nnx.Module):
         def __init__(self, rngs):
@@ -79,6 +82,7 @@ def _tied_loss(m):
     return sum(miss**2 for miss in misses) * m.mask[0] / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jac", [None, jax.grad(_tied_loss, allow_int=True)])
 def test_nnx_params_alone_are_trained_and_tied_ones_stay_tied(jac):
     model = Tied()
@@ -105,6 +109,7 @@ class Scaled(eqx.Module):
     scale: float = 0.5
 
 
+@pytest.mark.slow
 def test_an_equinox_modules_numbers_are_settings_unless_it_has_nothing_else():
     def loss(m):
         return (m.weight - 1) ** 2 + (m.scale - 2) ** 2
@@ -115,6 +120,7 @@ def test_an_equinox_modules_numbers_are_settings_unless_it_has_nothing_else():
     assert_allclose([found.weight, found.scale], [1, 2], 1e-3)
 
 
+@pytest.mark.slow
 def test_attention_which_holds_a_dropout_works_as_the_start_and_in_args():
     def loss(model, other):
         x = INPUTS[:3]
@@ -147,12 +153,14 @@ def test_frozen_leaves_stay_as_they_are_and_carry_derivatives():
     assert_allclose([w, slope], [[3, 0, 4], [1, 0, 0]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_map_leaves_its_frozen_part_alone():
     found = jaxrna.fixed_point(lambda p: (p[0] / p[1] + 1, 9), (0, 2), frozen=(False, True))
     assert_allclose(found.x[0], 2)
     assert found.x[1] == 2
 
 
+@pytest.mark.slow
 def test_an_index_that_became_a_float_is_named():
     start = {"w": np.zeros(3), "fixed": {"index": np.array([2, 0]), "target": 1.0}}
     with pytest.raises(TypeError, match=r"x0\['fixed'\]\['index'\] into floats.*frozen="):
@@ -201,6 +209,7 @@ def test_an_nnx_module_that_is_no_pytree_is_refused_by_name(solve, jit):
             solve(lambda x: x, x0, jit=jit)
 
 
+@pytest.mark.slow
 def test_the_state_of_an_nnx_module_that_is_no_pytree_is_solved_for():
     graph, state = nnx.split(Opaque())
 

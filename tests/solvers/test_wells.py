@@ -14,6 +14,7 @@ def wells(x):
     return jnp.sum((x - 1) ** 2 / 4 - jnp.cos(4 * (x - 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, jaxrna.rna()], ids=["default", "rna"])
 def test_random_starts_among_many_wells(method, x64):
     def solve(x0):

@@ -49,6 +49,7 @@ def digits(tens, ones):
     return 10 * tens + ones
 
 
+@pytest.mark.slow
 def test_any_grid_with_any_batch_size():
     for rows, batch_size in itertools.product((1, 5), (1, 4, 7, 100)):
         grid = {"tens": range(rows), "ones": np.arange(3)}
@@ -224,6 +225,7 @@ def test_new_lambdas_over_new_arrays_compile_once_and_are_freed():
     assert [reference() for reference in references + more] == [None] * 4
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_sweep_of_solves():
     def total(shift):
         def solve(rate):
@@ -236,6 +238,7 @@ def test_derivatives_of_a_sweep_of_solves():
     assert_allclose(jax.jit(jax.grad(total))(1.0), 6, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_custom_derivatives_survive_in_every_batch():
     rounded = jax.custom_jvp(lambda x: jnp.round(x))
     rounded.defjvps(lambda tangent, *_: tangent)

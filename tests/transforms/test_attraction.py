@@ -17,6 +17,7 @@ def em_step(means):
     return DATA @ shares / shares.sum(0)
 
 
+@pytest.mark.slow
 def test_em_never_merges_its_clusters(x64):
     starts = 0.5 * np.random.default_rng(0).normal(size=(100, 2))
     ours, plain, any_root = (
@@ -40,6 +41,7 @@ def test_a_repeller_is_left_quickly(gain, x0, expected, x64):
     assert_allclose(found.x, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [32, 64])
 @pytest.mark.parametrize("slopes", [[3, 1.5, 0.5], [1.001, 0.99, -0.9], [-5, 2, 0]])
 def test_an_expanding_map_is_solved(slopes, bits):
@@ -50,6 +52,7 @@ def test_an_expanding_map_is_solved(slopes, bits):
     assert_allclose(found.x, 1 / (1 - slopes), rtol=1e-3 if bits == 32 else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "step",
     [

@@ -86,6 +86,7 @@ def test_a_lower_bound_of_zero_still_reduces_every_eigenvalue(x64):
     assert_allclose(1 - m(eigenvalues), fourth_kind, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_million_steps_in_float32():
     eigenvalues, optimizer = jnp.logspace(-6, 0, 8), jaxrna.chebyshev(1e-6, 1.001)
 
@@ -97,6 +98,7 @@ def test_a_million_steps_in_float32():
     assert_allclose(x, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_as_a_method_it_beats_the_best_fixed_step():
     d = np.linspace(0.01, 1, 50)
 

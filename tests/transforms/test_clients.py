@@ -62,6 +62,7 @@ def test_nnx_optimizer(name):
         chex.assert_trees_all_equal(pure, nnx.as_pure(best))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_equinox_filtered_updates(name):
     model = eqx.nn.MLP(2, 1, width_size=0, depth=0, key=jax.random.key(0))

@@ -70,6 +70,7 @@ def test_one_nan_does_no_lasting_harm_in_a_strict_chain_with_odd_leaves(optimize
         assert_solved_despite_a_nan(optax.chain(optax.clip(100.0), optimizer), params)
 
 
+@pytest.mark.slow
 def test_bfloat16_inside_multi_steps(optimizer):
     params = optax.tree.cast(jax.tree.map(jnp.asarray, PARAMS), jnp.bfloat16)
     wrapped = optax.MultiSteps(optimizer, 2)
@@ -79,6 +80,7 @@ def test_bfloat16_inside_multi_steps(optimizer):
     assert loss(last) < 0.02
 
 
+@pytest.mark.slow
 def test_a_nan_inside_apply_if_finite_and_partition_is_skipped(optimizer):
     def whole(part):  # `adaptive_nesterov` sees its own part of the params alone.
         return loss({"w": part["w"], "b": jnp.float32(1)})
@@ -104,6 +106,7 @@ COPIES = {
 }
 
 
+@pytest.mark.slow
 def test_tree_map_params_and_masked(optimizer, request):
     state = jax.eval_shape(optimizer.init, PARAMS)
     marked = optax.tree_map_params(optimizer, lambda _: "param", state)
@@ -116,6 +119,7 @@ def test_tree_map_params_and_masked(optimizer, request):
     chex.assert_trees_all_equal(update(PARAMS)[0], PARAMS)
 
 
+@pytest.mark.slow
 def test_mixed_and_complex_params_with_donation_and_unknown_keywords(optimizer, x64):
     @jax.jit(donate_argnums=(0, 1))
     @chex.assert_max_traces(n=1)
@@ -151,6 +155,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_vmap_over_injected_settings_equals_a_loop(name):
     fixed, key, value = SETTINGS[name]

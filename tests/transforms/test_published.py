@@ -63,6 +63,7 @@ def test_offline_equals_extrapolating_the_last_records(setting, x64):
     assert_allclose(jaxrna.eval_params(state, last), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_offline_improves_minibatch_training_without_touching_it():
     inner = optax.sgd(0.1, 0.9)
     optimizer = jaxrna.offline_rna(inner, every=training.STEPS_PER_EPOCH)
@@ -77,6 +78,7 @@ def nesterov(loss, start, smoothness, strong_convexity, steps, **options):
     return train(optimizer, loss, start, steps)
 
 
+@pytest.mark.slow
 def test_adaptive_nesterov_on_madelon(x64):
     p = objectives.CONVEX["madelon"]()
     method = jaxrna.adaptive_nesterov(p.smoothness, p.strong_convexity)

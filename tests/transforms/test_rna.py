@@ -105,6 +105,7 @@ def cancelling(x):
     return jnp.sum(jnp.exp(y) - 1 - y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "start", "steps", "answer", "error"),
     [
@@ -154,6 +155,7 @@ def test_bounds_hold_at_every_step_and_the_active_ones_are_exact(optimizer, x64)
         assert ((x == upper) == (right.active_mask > 0)).all()
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("positive", [False, True])
 def test_l1_gives_the_lasso_with_exact_zeros(optimizer, positive, x64):
@@ -180,6 +182,7 @@ def test_a_preconditioner_makes_the_mesh_irrelevant(optimizer, size, x64):
     assert final < 1e-6 * first
 
 
+@pytest.mark.slow
 def test_a_preconditioner_works_together_with_bounds_and_l1(x64):
     a, y, _ = regression(0)
     method = given(
@@ -214,6 +217,7 @@ def test_constraints_are_handed_only_to_an_rna_that_gets_them_and_all_unknowns()
         assert rna.takes_constraints(method, x0) == expected
 
 
+@pytest.mark.slow
 def test_all_options_work_on_odd_leaves_under_strict_promotion(x64):
     params = {
         "w": jnp.ones((2, 3)),

@@ -49,6 +49,7 @@ def gradient_norms(index, start):
     return jax.lax.map(lambda x: jnp.linalg.norm(jax.grad(loss)(x)), path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", INPUTS)
 def test_an_input_that_needs(rule, x64):
     _, start, budget = INPUTS[rule]

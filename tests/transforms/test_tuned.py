@@ -22,6 +22,7 @@ def test_the_smallest_memories_work(size):
     assert jaxrna.fixed_point(jnp.cos, 1.0, method=jaxrna.anderson(size)).num_evals < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -38,6 +39,7 @@ def test_a_singular_or_zero_gram_matrix_is_harmless(optimizer):
     assert_allclose(path[30:], 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", ["sgd", "nesterov", "adam 0.02", "adam 0.05"])
 @pytest.mark.parametrize("name", ["sonar-1e4", "digits"])
 def test_accelerate_leaves_a_thousandth_of_the_gap(name, inner, x64):
@@ -45,12 +47,14 @@ def test_accelerate_leaves_a_thousandth_of_the_gap(name, inner, x64):
     assert accelerated <= plain / 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", ["sgd", "adam 0.02"])
 def test_accelerate_does_not_stop_at_a_saddle(inner, x64):
     plain, accelerated = training.full_batch_gaps(objectives.NONCONVEX["mlp"](), inner)
     assert accelerated <= plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [optax.sgd(0.1), optax.sgd(0.1, 0.9), optax.adam(0.01)])
 def test_accelerate_survives_minibatches(inner):
     plain, accelerated = (
@@ -61,6 +65,7 @@ def test_accelerate_survives_minibatches(inner):
 
 
 # A small leaf stacks the terms of its inner products. A copy of the history would add 10.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "shape", "copies"),
     [

@@ -22,6 +22,7 @@ def cascade(x, rate, gain, source):
     return rate * x + gain * jnp.append(0, x[:-1]) + source
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, optax.sgd(1.0)], ids=["default", "plain"])
 @given(st.floats(0, 0.9), st.floats(1, 10), st.sampled_from([0.0, 1.0]))
 def test_a_residual_that_first_grows_for_long_is_no_stall(method, rate, growth, source):
@@ -36,6 +37,7 @@ def test_a_residual_that_first_grows_for_long_is_no_stall(method, rate, growth, 
     assert_allclose(found.x, right, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, jaxrna.anderson()], ids=["default", "any root"])
 @pytest.mark.parametrize(("players", "most_evals"), [(1, 20), (20, 600)])
 def test_descent_and_ascent_in_a_game(method, players, most_evals, x64):
@@ -65,10 +67,12 @@ def test_creeping_gains_give_way_and_each_turn_is_longer():
     assert np.all(turns[2:] > 1.9 * turns[:-2])
 
 
+@pytest.mark.slow
 def test_a_run_that_has_come_near_rounding_is_not_begun_again():
     assert not _switches(np.full(4000, 1e-5, "float32"), np.float32(1e-7)).any()
 
 
+@pytest.mark.slow
 def test_cascades_that_magnify_on_the_way(x64):
     def solve(draw):
         rate, gain, answer = draw

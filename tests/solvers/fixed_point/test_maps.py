@@ -32,6 +32,7 @@ def solve(name, bits):
         return jax.device_get(jaxrna.fixed_point(p.fun, p.x0, args=p.args))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MAPS)
 def test_the_benchmark_maps(name):
     double, single = solve(name, 64), solve(name, 32)
@@ -51,6 +52,7 @@ def test_a_double_root_is_found_quickly_if_it_need_not_attract():
         assert found.success and found.num_evals <= 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [32, 64])
 def test_never_much_worse_than_plain_iteration(bits):
     with jax.enable_x64(bits == 64):
@@ -59,6 +61,7 @@ def test_never_much_worse_than_plain_iteration(bits):
     assert (ours <= 2 * plain + 20).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [10.0, 50.0, np.array([10.0, -4, 30])])
 @pytest.mark.parametrize(
     "g", [lambda x: x - jnp.tanh(x), lambda x: x - x / jnp.sqrt(1 + x * x)]
@@ -70,6 +73,7 @@ def test_a_secant_step_that_lands_far_away(g, x0):
     assert found.num_steps <= 2 * plain.num_steps + 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("g", "x0", "method", "expected"),
     [
@@ -92,6 +96,7 @@ def shifted(x, shift):
     return jnp.array([0.5, 0.9, 0.99]) * x + shift
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [32, 64])
 def test_the_scale_of_the_map_does_not_matter(bits):
     steps = []
@@ -104,6 +109,7 @@ def test_the_scale_of_the_map_does_not_matter(bits):
     assert max(steps) <= min(steps) + 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("g", [lambda x: x + 1, lambda x: x + 1 + jnp.sin(x) / 2, jnp.exp])
 def test_a_map_with_no_fixed_point_fails_at_a_finite_point(g):
     found = jaxrna.fixed_point(g, 0.0)
@@ -111,6 +117,7 @@ def test_a_map_with_no_fixed_point_fails_at_a_finite_point(g):
     assert np.isfinite(found.x)
 
 
+@pytest.mark.slow
 def test_a_failure_stays_in_its_lane():
     found = jax.vmap(lambda a: jaxrna.fixed_point(lambda x: a * x + 1, 0.0))(
         jnp.array([0, 0.5, 1, jnp.nan])
@@ -127,6 +134,7 @@ def test_a_warm_start_succeeds_at_the_default_tolerance_only():
     assert not strict.success or strict.x == jnp.cos(strict.x)
 
 
+@pytest.mark.slow
 def test_a_residual_near_the_largest_float_is_not_taken_for_zero():
     assert not jaxrna.fixed_point(lambda x: -x, 1.5e38, max_steps=0).success
 

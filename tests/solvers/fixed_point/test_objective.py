@@ -18,6 +18,7 @@ def descend(x, tilt=0.0):
     return x - 0.05 * (0.04 * x - jnp.sin(x) + tilt)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"method": jaxrna.anderson()}, {"jit": False}, {"stride": 3}],
@@ -32,6 +33,7 @@ def test_the_answer_is_never_above_the_start(options, x64):
         assert_allclose(found.value, wells(found.x), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_trial_where_it_is_nan_is_rejected(x64):
     for seed in range(20):
         p, loss = monotone.poisson_mixture(seed)
@@ -56,6 +58,7 @@ def test_its_calls_are_not_counted_and_it_may_overwrite_its_argument():
     assert_allclose(found.x, 2)
 
 
+@pytest.mark.slow
 def test_the_value_has_its_whole_derivative():
     def value(a):
         return jaxrna.fixed_point(lambda x: (x + a) / 2, 5.0, objective=jnp.square).value

@@ -20,6 +20,7 @@ def diagonal(x, rates=RATES):
     return rates * x + 1 - rates
 
 
+@pytest.mark.slow
 def test_the_steps_make_chebyshevs_polynomial():
     z, focus = np.linspace(-1, 1, 9), (1 - 0.3**2) ** 0.5
     y, last = np.ones(9), np.ones(9)
@@ -30,6 +31,7 @@ def test_the_steps_make_chebyshevs_polynomial():
     assert_allclose(y, t(z / focus) / t(1 / focus), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "error"), [(64, 1e-6), (32, 1e-2)])
 def test_a_slow_flow_is_solved_or_said_not_to_be(bits, error):
     p, n = large.swirl(64), 64 * 64
@@ -44,6 +46,7 @@ def test_a_slow_flow_is_solved_or_said_not_to_be(bits, error):
     assert np.linalg.norm(np.ravel(found.x) - right) <= error * np.linalg.norm(right)
 
 
+@pytest.mark.slow
 def test_the_default_takes_rounds_only_for_a_large_cheap_map():
     def has_rounds(fun, size, **options):
         solve = lambda x: jaxrna.fixed_point(fun, x, **options).x  # noqa: E731
@@ -70,6 +73,7 @@ def test_max_steps_holds_to_the_step_and_a_trace_changes_nothing(x64):
     assert_array_equal(traced.trace.num_evals, range(1, 59))
 
 
+@pytest.mark.slow
 def test_hard_maps_in_one_batch(x64):
     """One expands, one turns, one leaves its domain under Chebyshev steps, one has none."""
 
@@ -91,6 +95,7 @@ def test_hard_maps_in_one_batch(x64):
     assert_allclose(found.x[:3], 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_bounds_aux_and_derivatives():
     def total(top):
         def step(x):
@@ -104,6 +109,7 @@ def test_bounds_aux_and_derivatives():
     assert_allclose([found.aux, slope], [0.5, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_complex_numbers_and_the_attracting_fixed_point():
     def step(x):
         return jnp.tanh(1.01 * x["spin"]), (0.99 + 0.05j) * x["wave"] + 1
@@ -115,12 +121,14 @@ def test_complex_numbers_and_the_attracting_fixed_point():
     assert_allclose(found.x["wave"], 1 / (0.01 - 0.05j), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_given_method_gets_plain_rounds():
     options = {"method": optax.sgd(1.0), "stride": 4, "max_steps": 10}
     found = jaxrna.fixed_point(lambda x: 0.9 * x, 1.0, **options)
     assert_allclose(found.x, 0.9**10, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_memory_at_a_million_unknowns():
     p = large.bratu(1024)
     solve = jax.jit(lambda x: jaxrna.fixed_point(p.fun, x).x)

@@ -33,6 +33,7 @@ def test_a_tiny_weight_that_grows_is_waited_for(x64):
     assert_allclose(found.x, [0, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lower", "most_steps"), [(-np.inf, 40), (0.0, 40)])
 def test_an_answer_may_change_sign_or_lie_on_a_bound(lower, most_steps, x64):
     rates, answer = np.array([0.999, 0.99, 0.9]), np.array([-1.0, 2, -3])
@@ -43,6 +44,7 @@ def test_an_answer_may_change_sign_or_lie_on_a_bound(lower, most_steps, x64):
     assert_allclose(found.x, np.maximum(answer, lower), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_tiny_entries_of_an_additive_map_do_not_block_success(x64):
     def queue(p):
         moved = 0.2 * jnp.append(0, p[:-1]) + 0.3 * jnp.append(p[1:], 0)

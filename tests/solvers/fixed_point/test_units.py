@@ -34,6 +34,7 @@ def solve(scale, kind, f0=0.0):
     return int(found.num_steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [32, 64])
 @pytest.mark.parametrize("kind", [0, 1], ids=["coupled", "apart"])
 def test_the_units_of_a_leaf_change_neither_the_answer_nor_the_cost(kind, bits):
@@ -42,6 +43,7 @@ def test_the_units_of_a_leaf_change_neither_the_answer_nor_the_cost(kind, bits):
     assert max(steps) <= 1.5 * steps[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [32, 64])
 @pytest.mark.parametrize("kind", [2, 3, 4], ids=["rounding", "vanishing", "zero"])
 def test_a_leaf_whose_answer_is_zero_does_not_block_success(kind, bits):

@@ -11,6 +11,7 @@ from benchmarks import linear
 A, B = np.diag([1.0, 10.0]), np.ones(2)
 
 
+@pytest.mark.slow
 def test_a_lower_bound_of_zero_is_unknown_whether_traced_or_not():
     def solve(lower):
         return jaxrna.solve_linear(A, B, bounds=(lower, 10))
@@ -21,6 +22,7 @@ def test_a_lower_bound_of_zero_is_unknown_whether_traced_or_not():
     assert batch.num_evals.tolist() == [solve(0.0).num_evals, solve(1.0).num_evals]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in linear.SYSTEMS if "1e6" not in n])
 def test_an_upper_bound_alone_costs_little_more_than_both(name, x64):
     system = linear.SYSTEMS[name]()

@@ -34,6 +34,7 @@ def test_a_dense_matrix_takes_the_products_of_plain_cg(x64):
         assert found.num_evals <= 1.2 * products_of_scipy(a, noise) + 15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "penalties"), [("float64", (1e8, 1e12, 1e30)), ("float32", (1e3, 1e6))]
 )
@@ -47,6 +48,7 @@ def test_a_penalised_boundary_gives_the_line(dtype, penalties, x64):
             assert_allclose(found.x, np.linspace(1, 2, N), rtol=1e-4)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**16), st.floats(0, 8), st.booleans())
 def test_success_means_a_right_answer(seed, decades, is_smooth):
     a = np.float32(spd(np.logspace(-decades, 0, N), seed))
@@ -58,6 +60,7 @@ def test_success_means_a_right_answer(seed, decades, is_smooth):
         assert relative_error(found.x, np.linalg.solve(np.float64(a), b)) < 5e-3
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**16), st.sampled_from([1, 10, 45]))
 def test_a_consistent_singular_system_gets_its_shortest_solution(seed, nullity):
     a = spd(np.r_[np.zeros(nullity), np.logspace(-2, 0, N - nullity)], seed)
@@ -67,6 +70,7 @@ def test_a_consistent_singular_system_gets_its_shortest_solution(seed, nullity):
     assert relative_error(found.x, x) < 2e-3
 
 
+@pytest.mark.slow
 def test_each_leaf_is_right_in_its_own_units():
     a, b = np.float32(spd(np.logspace(-2, 0, 20))), np.linspace(1, 2, 20, dtype="float32")
     solve = jax.jit(
@@ -82,12 +86,14 @@ def test_each_leaf_is_right_in_its_own_units():
         assert_allclose(found.x[1], exact, atol=1e-3 * abs(exact).max())
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_short_has_gained(x64):
     a, b = second_differences(N), np.ones(N)  # The residual of CG rises for 24 steps.
     norms = [jaxrna.solve_linear(a, b, max_steps=k).residual_norm for k in (0, 5, 15)]
     assert norms[0] > norms[1] > norms[2]
 
 
+@pytest.mark.slow
 def test_the_advice_names_the_option_for_an_operator_that_is_not_hermitian(x64):
     found = jaxrna.solve_linear(np.eye(N) - np.roll(np.eye(N), 1, 0) / 1.01, np.arange(N))
     assert not found.success
@@ -101,6 +107,7 @@ def solve_diagonal(eigenvalues, b):
     return [jaxrna.solve_linear(operator, b, rtol=1e-8, stride=s) for s in (None, 1)]
 
 
+@pytest.mark.slow
 def test_the_polynomial_is_used_only_where_it_takes_few_more_products(x64):
     even, b = np.linspace(1e-4, 1, 4000) ** 1.5, np.ones(4000)
     found, plain = solve_diagonal(even, b)
@@ -113,6 +120,7 @@ def test_the_polynomial_is_used_only_where_it_takes_few_more_products(x64):
         assert found.num_steps <= 1.05 * plain.num_steps
 
 
+@pytest.mark.slow
 def test_an_eigenvalue_that_the_first_steps_miss_is_found_later(x64):
     eigenvalues = np.r_[np.linspace(1e-4, 1, 3999), 5.0]
     found, _ = solve_diagonal(eigenvalues, np.r_[np.ones(3999), 1e-30])

@@ -24,6 +24,7 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MATRICES)
 def test_eigenvalues_with_positive_real_parts(name):
     found = jaxrna.solve_linear(MATRICES[name], B, hermitian=False)
@@ -39,6 +40,7 @@ def test_a_system_on_which_bicgstab_breaks_down():
     assert_allclose(a @ jaxrna.solve_linear(a, b, hermitian=False).x, b, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_rounds_on_a_large_system_with_one_strong_row():
     diagonal = np.r_[np.full(3999, 2.05), 5.5]
 
@@ -52,6 +54,7 @@ def test_rounds_on_a_large_system_with_one_strong_row():
     assert_allclose(found.x, scipy.linalg.solve_banded((1, 1), bands, b), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_complex_preconditioner_and_its_adjoint_in_a_gradient():
     a = (1 + 3j) * MATRICES["advection"]
     m = np.linalg.inv(a + 0.1 * np.eye(N))
@@ -66,6 +69,7 @@ def test_a_complex_preconditioner_and_its_adjoint_in_a_gradient():
     assert_allclose(jax.grad(loss)(B + 1j, ours), exact, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_many_leaves_with_a_stride_and_a_trace():
     counted = Counted(
         lambda v: list((MATRICES["dense"] @ jnp.concatenate(v)).reshape(10, 4))

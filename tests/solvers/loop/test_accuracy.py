@@ -34,6 +34,7 @@ def poisson(p):
     return jnp.mean(jnp.exp(line) - np.exp(1 + 0.02 * TIMES) * line)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bits", "loss", "x0", "expected", "atol"),
     [
@@ -57,6 +58,7 @@ def raw_logistic(w):
     return jnp.logaddexp(0, -y * (a @ w[1:] + w[0])).sum() + w @ w / 2
 
 
+@pytest.mark.slow
 def test_raw_features_in_float32_and_a_warm_start():
     rough = jaxrna.minimize(raw_logistic, np.zeros(31))
     assert rough.success
@@ -68,6 +70,7 @@ def test_raw_features_in_float32_and_a_warm_start():
     assert again.num_evals <= 30
 
 
+@pytest.mark.slow
 def test_a_clear_minimum_is_confirmed_in_few_steps(x64):
     def loss(x):
         return jnp.sum(jnp.cosh(np.linspace(0.3, 1, 20) * (x - np.arange(20) / 20)))
@@ -83,6 +86,7 @@ def test_a_given_tolerance_means_what_it_says(x64):
     assert found.num_steps == np.argmax(norms <= 1e-3 * norms[0]) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["minimize", "fixed_point"])
 def test_atol_alone_passes_early(name):
     solve = getattr(jaxrna, name)
@@ -91,10 +95,12 @@ def test_atol_alone_passes_early(name):
     assert 0.3 >= loose.residual_norm > 100 * full.residual_norm
 
 
+@pytest.mark.slow
 def test_an_infimum_at_infinity_is_no_success():
     assert jaxrna.minimize(lambda x: jnp.exp(-x), 0.0).status == Status.STALLED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [32, 64])
 def test_running_downhill_until_the_value_overflows_is_no_success(bits):
     def indef(x):  # CUTEst's INDEF, whose gradient is all rounding far out.
@@ -106,6 +112,7 @@ def test_running_downhill_until_the_value_overflows_is_no_success(bits):
         assert (found.value < -1e30).any() and not found.success.any()
 
 
+@pytest.mark.slow
 def test_a_trial_on_a_plateau_above_the_best_point_is_no_success():
     def well(x):  # Steep on the right, and exactly level far to the left.
         return jnp.where(x < -1, 1.0, x**2)
@@ -142,6 +149,7 @@ def _sometimes(strategy):
     return st.just(0.0) | strategy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "digits"), [(32, 3), (64, 9)])
 @settings(max_examples=150)
 @given(data=st.data())
@@ -178,6 +186,7 @@ def _fixed_point(shift, scale, x0):
     return jaxrna.fixed_point(step, x0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "digits"), [(32, 4), (64, 12)])
 @settings(max_examples=150)
 @given(data=st.data())
@@ -194,6 +203,7 @@ def test_fixed_points_at_any_start_scale_and_shift(bits, digits, data):
     assert abs(error).max() <= 10 ** (-bits / 11) + rounding
 
 
+@pytest.mark.slow
 def test_plain_iteration_on_a_slow_map_is_not_stopped_by_its_small_steps():
     def slow(x):
         return np.float32([0.5, 0.999]) * x + np.float32([1, 0.001])

@@ -46,6 +46,7 @@ def chunks_of_3(monkeypatch):
     monkeypatch.setattr(Work, "plan", lambda _, size, __: Plan(min(size, 3), size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "plan"),
     [(11, Plan(3, 11)), (11, Plan(2, 4)), (11, Plan(11, 11)), (1, Plan(1, 1))],
@@ -62,6 +63,7 @@ def test_an_empty_batch():
     assert jax.vmap(collatz)(STARTS[:0])[0].shape == (0,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plan", "share"), [(Plan(2, 16), 0.35), (Plan(2, 4), 0.35), (Plan(16, 16), 1)]
 )
@@ -77,6 +79,7 @@ def test_finished_elements_are_left_alone(plan, share, monkeypatch):
     assert share / 2 < len(seen) / (16 * 178) <= share
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [0, None])
 def test_nested_batches_with_data_of_their_own(outer, chunks_of_3):
     starts = STARTS + np.arange(4, dtype="int32")[:, None] * (outer == 0)
@@ -85,6 +88,7 @@ def test_nested_batches_with_data_of_their_own(outer, chunks_of_3):
     assert_array_equal(found[:2], np.vectorize(in_python)(starts))
 
 
+@pytest.mark.slow
 def test_a_collective_sees_the_whole_batch(chunks_of_3):
     def step(_, x):
         return jnp.minimum(x + lax.psum(x * 0 + 1, "batch"), 100)
@@ -95,6 +99,7 @@ def test_a_collective_sees_the_whole_batch(chunks_of_3):
     assert jax.vmap(run, axis_name="batch")(jnp.zeros(10, "int32"))[0] == 10
 
 
+@pytest.mark.slow
 def test_solves_and_their_derivatives(chunks_of_3, x64, capsys):
     rates = np.array([0.5, 0.97, 0.1, 1.05, 0.9, 0.0, 0.999])
 
@@ -138,6 +143,7 @@ def test_a_large_batch_is_chunked_unasked_and_lowers_for_accelerators():
     assert "callback" not in module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("starts", "data"), [("b", "4"), ("11", "n")])
 def test_export_with_symbolic_shapes(starts, data, chunks_of_3):
     def run(start, data):

@@ -33,6 +33,7 @@ def test_the_answer_and_a_second_call_that_compiles_nothing(solve):
     assert not messages
 
 
+@pytest.mark.slow
 @given(seed=seeds, decades=st.floats(0, 7), digits=st.floats(1, 9), sign=st.booleans())
 def test_success_is_true_and_x_is_finite(solve, seed, decades, digits, sign):
     eigenvalues = np.logspace(-decades, 0, 6) * [-1 if sign else 1, 1, 1, 1, 1, 1]
@@ -47,6 +48,7 @@ def test_success_is_true_and_x_is_finite(solve, seed, decades, digits, sign):
         assert np.linalg.norm(a @ x - B) <= slack * (rtol * np.linalg.norm(B) + rounding)
 
 
+@pytest.mark.slow
 @given(power=st.integers(-55, 55))
 def test_rescaling_changes_nothing(solve, power):
     first, second = (
@@ -59,6 +61,7 @@ def test_rescaling_changes_nothing(solve, power):
     assert second.num_steps <= first.num_steps + search
 
 
+@pytest.mark.slow
 def test_a_tolerance_beyond_rounding_stalls_early(solve):
     found = solve(A, B, ZERO, rtol=1e-12, max_steps=10_000)
     assert found.status == Status.STALLED or found.residual_norm < 1e-11
@@ -66,6 +69,7 @@ def test_a_tolerance_beyond_rounding_stalls_early(solve):
     assert_allclose(found.x, np.linalg.solve(A, B), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_nan_at_the_start_returns_the_start(solve):
     for a, b in ((A * np.nan, B), (A, B * np.nan), (A, B * np.inf)):
         found = solve(a, b, B, rtol=1e-4, max_steps=900)
@@ -74,6 +78,7 @@ def test_nan_at_the_start_returns_the_start(solve):
         assert_allclose(found.x, B, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_start_at_the_solution_and_no_steps_at_all(solve):
     found = solve(A, ZERO, ZERO, rtol=1e-4, max_steps=900)
     assert found.success
@@ -84,6 +89,7 @@ def test_a_start_at_the_solution_and_no_steps_at_all(solve):
     assert_allclose(found.x, B, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_vmap_equals_a_loop(solve, x64):
     a = np.stack([A, (A + np.eye(6)) / 3, np.eye(6), A * np.nan]).astype(float)
     batched = jax.vmap(lambda a: solve(a, np.float64(B), np.zeros(6)))(a)
@@ -109,6 +115,7 @@ def test_counts_trace_and_progress(solve, capsys):
     assert f"{steps}/200" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_regrouping_the_pytree_changes_nothing(solve, x64):
     def split(v):
         return {"a": v[0], "b": (v[1:5].reshape(2, 2), None, v[5:], v[:0])}
@@ -132,6 +139,7 @@ def test_integers_become_floats_and_args_may_be_anything():
     assert_allclose(found.x["x"], 0.739085, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_without_jit_and_without_a_limit():
     with jax.disable_jit():
         assert jaxrna.fixed_point(lambda x: x / 2 + 1, 0.0, max_steps=10**10).success
@@ -149,6 +157,7 @@ def test_printing_says_what_to_try():
     )
 
 
+@pytest.mark.slow
 def test_an_empty_batch_gives_an_empty_result_and_leaks_no_tracer(solve):
     with jax.checking_leaks():
         found = jax.vmap(lambda b: solve(A, b, ZERO))(np.zeros((0, 6), "float32"))
@@ -156,6 +165,7 @@ def test_an_empty_batch_gives_an_empty_result_and_leaks_no_tracer(solve):
     assert "num_evals: none" in str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "limit", [np.int64(2**32), np.uint64(2**63), 1e100, np.array(2**40)]
 )

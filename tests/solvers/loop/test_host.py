@@ -36,6 +36,7 @@ def test_scipys_rosenbrock_in_float64_and_in_the_same_evaluations():
         assert found.num_evals == jaxrna.minimize(rosenbrock, START, rtol=1e-9).num_evals
 
 
+@pytest.mark.slow
 def test_bounds_a_list_and_a_line_search():
     seen = []
 
@@ -61,6 +62,7 @@ def test_bounds_a_list_and_a_line_search():
     assert_allclose(found.x, 1, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_an_in_place_gauss_seidel_sweep():
     a = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (40, 40), "csr")
     b = np.sin(np.arange(40.0))
@@ -79,6 +81,7 @@ def test_an_in_place_gauss_seidel_sweep():
     assert not x0.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_scikit_learns_em_reaches_the_same_likelihood_in_fewer_steps():
     rng = np.random.default_rng(0)
@@ -111,6 +114,7 @@ def test_scikit_learns_em_reaches_the_same_likelihood_in_fewer_steps():
     assert 3 * found.num_evals < plain.num_evals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), StopIteration(), TypeError("ours")])
 def test_exceptions_come_through_unchanged(error):
     calls, args = [], error.args
@@ -128,6 +132,7 @@ def test_exceptions_come_through_unchanged(error):
     assert calls[0].dtype == np.float32
 
 
+@pytest.mark.slow
 def test_jax_code_with_python_control_flow_needs_no_jac_and_keeps_its_start():
     def loss(x):
         return jnp.sum((x - 2) ** 2) if x[0] > 0 else jnp.sum((x - 2) ** 2 - x)
@@ -187,6 +192,7 @@ def test_other_mistakes():
         jaxrna.fixed_point(np.cos, START, trace=lambda _: np.zeros(10**5), jit=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solve",
     [
@@ -201,6 +207,7 @@ def test_under_grad_the_error_is_ours(solve):
         jax.grad(lambda a: solve(a).x)(0.5)
 
 
+@pytest.mark.slow
 def test_outputs_may_change_their_dtypes():
     def step(x):
         return np.cos(x), max(0, 0.9 - x[0])
@@ -228,6 +235,7 @@ def test_outputs_may_change_their_dtypes():
     assert_allclose(found.x, 0.05, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_after_a_failure_the_aux_is_that_of_the_best_point():
     seen = []
 
@@ -240,6 +248,7 @@ def test_after_a_failure_the_aux_is_that_of_the_best_point():
     assert_array_equal(found.aux, seen[2])
 
 
+@pytest.mark.slow
 def test_lists_and_a_value_of_shape_one_as_in_scipy():
     def fun(x):
         return np.array([(x - START) @ (x - START)])
@@ -250,6 +259,7 @@ def test_lists_and_a_value_of_shape_one_as_in_scipy():
         assert_allclose(found.x, START, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_preconditioners_from_scipy():
     a = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (5, 5), "csc")
     for inverse in splu(a).solve, scipy.sparse.linalg.inv(a):
@@ -266,6 +276,7 @@ def test_preconditioners_from_scipy():
         assert_allclose(found.x, spsolve(a, START), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_jax_code_runs_in_the_precision_that_its_author_chose():
     def target():
         return jax.random.normal(jax.random.key(0), (5,))
@@ -283,6 +294,7 @@ def test_jax_code_runs_in_the_precision_that_its_author_chose():
     assert not any(x64)
 
 
+@pytest.mark.slow
 def test_a_bound_that_float32_cannot_hold_is_kept():
     seen = []
 
@@ -294,6 +306,7 @@ def test_a_bound_that_float32_cannot_hold_is_kept():
     assert np.max(seen) == 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"trace": True}, {"callback": lambda _: None}, {"jit": False}],
@@ -305,6 +318,7 @@ def test_jaxs_search_for_nans_finds_none_of_ours(options):
     assert found.success
 
 
+@pytest.mark.slow
 def test_jaxs_search_for_nans_still_finds_the_users():
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
         jaxrna.fixed_point(lambda x: jnp.log(np.cos(x) - 0.3), np.float32(1), jit=False)

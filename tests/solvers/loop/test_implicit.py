@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 
 import jaxrna
 from benchmarks.problems import data
-from tests.helpers import SOLVERS, affine, compilations, contraction, spd
+from tests.helpers import SOLVERS, affine, compilations, contraction, slow_except, spd
 
 A, B = spd(np.linspace(0.3, 1, 3)), np.array([1.0, -2.0, 0.5])
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", slow_except(SOLVERS, "minimize", "primal_dual"))
 def test_first_and_second_derivatives_equal_the_closed_form(name, x64):
     def through(solve):
         def loss(t):
@@ -32,6 +32,7 @@ def test_first_and_second_derivatives_equal_the_closed_form(name, x64):
     chex.assert_trees_all_close(found, through(jnp.linalg.solve), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_nonsymmetric_map_equals_unrolled_iteration(x64):
     g, b = contraction(4)
 
@@ -46,6 +47,7 @@ def test_a_nonsymmetric_map_equals_unrolled_iteration(x64):
     assert_allclose(jax.jacrev(solved)(g), jax.jacrev(unrolled)(g), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_check_grads_of_x_and_value(x64):
     @jax.jit
     def solve(b):
@@ -57,6 +59,7 @@ def test_check_grads_of_x_and_value(x64):
     check_grads(jax.jit(jax.grad(lambda b: solve(b)[1])), (B,), order=1, modes=["rev"])
 
 
+@pytest.mark.slow
 def test_complex_unknowns(x64):
     a = A + 0.1j * (np.triu(A, 1) - np.tril(A, -1))
     for name in ("minimize", "fixed_point", "solve_linear"):
@@ -68,6 +71,7 @@ def test_complex_unknowns(x64):
         assert_allclose(jax.grad(loss)(B + 1j), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_lasso_penalty(x64):
     def total(weight):
         f, g = jaxrna.prox.squared_l2(center=B), jaxrna.prox.l1(weight)
@@ -76,6 +80,7 @@ def test_a_lasso_penalty(x64):
     assert_allclose(jax.grad(total)(0.7), 9, rtol=1e-6)  # The last entry stays at zero.
 
 
+@pytest.mark.slow
 def test_aux_with_an_integer():
     def run(a):
         def g(x):
@@ -90,6 +95,7 @@ def test_aux_with_an_integer():
     assert_allclose(slope, 2 * x * np.cos(x) / (1 + np.sin(x)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_million_unknowns_in_a_few_copies_at_any_scale():
     def loss(theta, scale):
         return scale * jaxrna.fixed_point(lambda x: x / 2 + theta, 0 * theta).x.sum()
@@ -106,6 +112,7 @@ def slope_at_the_fixed_point(g, b):
     return jax.grad(lambda b: jaxrna.fixed_point(affine, start, args=(g, b)).x.sum())(b)
 
 
+@pytest.mark.slow
 def test_an_expanding_map_has_a_derivative_and_a_singular_one_gives_nan(x64):
     slope = jax.jit(slope_at_the_fixed_point)
     g, b = contraction(30, radius=6.0)
@@ -113,6 +120,7 @@ def test_an_expanding_map_has_a_derivative_and_a_singular_one_gives_nan(x64):
     assert np.isnan(slope(np.diag(np.linspace(0, 1, 30)), 0 * b)).all()
 
 
+@pytest.mark.slow
 def test_a_large_expanding_map_converges_in_its_adjoint_too(x64):
     p = np.random.default_rng(0).normal(size=10_000)
 
@@ -128,6 +136,7 @@ def test_a_large_expanding_map_converges_in_its_adjoint_too(x64):
     assert_allclose(band(slope) + 0.2 * found.x * slope, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_deep_equilibrium_classifier_trains():
     a, y = data.digits()
     rng, optimizer = np.random.default_rng(0), optax.adam(0.03)
@@ -153,6 +162,7 @@ def test_a_deep_equilibrium_classifier_trains():
     assert abs(w["loop"] - start["loop"]).max() > 0.1
 
 
+@pytest.mark.slow
 def test_a_ridge_penalty_is_tuned_through_minimize(x64):
     rng = np.random.default_rng(0)
     a = rng.normal(size=(60, 20))
@@ -175,6 +185,7 @@ def test_a_ridge_penalty_is_tuned_through_minimize(x64):
     assert_allclose(tuned.x, grid[np.argmin(exact)], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_fit_through_odeint_has_a_gradient(x64):
     times = np.linspace(0, 1, 4)
 
@@ -216,6 +227,7 @@ def only_forward(x):
     return looped(jnp.cos, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cosine", "derivative"),
     [(only_reverse, jax.jacrev), (opaque_reverse, jax.jacrev), (only_forward, jax.jacfwd)],
@@ -235,6 +247,7 @@ def test_a_map_needs_only_the_mode_that_is_asked_for(cosine, derivative):
         assert_allclose(slope, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_second_gradient_outside_jit_compiles_nothing():
     def solve(a):
         return jaxrna.fixed_point(lambda x: a * jax.nn.softplus(x), 0.0).x

@@ -37,6 +37,7 @@ def assert_close(found, wanted):
         np.testing.assert_allclose(a, b, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "fun", "jit"),
     [(jaxrna.minimize, loss, True), (jaxrna.fixed_point, contraction, False)],
@@ -52,6 +53,7 @@ def test_the_function_the_trace_and_the_solution_have_the_users_tree(solver, fun
     np.testing.assert_allclose(found.recorded[int(found.num_steps)], 3, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "fun"), [(jaxrna.minimize, loss), (jaxrna.fixed_point, contraction)]
 )
@@ -69,6 +71,7 @@ def test_each_leaf_keeps_its_own_spread():
     np.testing.assert_allclose(leaves.spread(Packed.of(x)), 12 * 0.5**0.5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_leaves_with_an_explicit_sharding_stay_apart():
     with jax.set_mesh(jax.make_mesh((1,), ("columns",))):
         target = targets(12)

@@ -29,6 +29,7 @@ def _minimum(shape, **options):
     return jaxrna.minimize(both, np.ones(shape), **settings, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [_map, _minimum])
 def test_similar_sizes_compile_nothing(solve):
     solve((50,))
@@ -39,6 +40,7 @@ def test_similar_sizes_compile_nothing(solve):
     assert found[2].x.shape == (3, 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solve",
     [_map, lambda shape: _map(shape, 1e4), _minimum],
@@ -58,6 +60,7 @@ def test_a_long_leaf_grows_little():
         assert size <= padding.padded_length(size) <= max(1024, 1.25 * size)
 
 
+@pytest.mark.slow
 def test_the_padding_does_not_widen_the_range_by_which_an_offset_is_judged():
     rates = np.linspace(0.1, 0.99, 21)
     answer = 1e5 + rates

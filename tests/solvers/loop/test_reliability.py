@@ -12,6 +12,7 @@ from benchmarks.report import geometric_mean
 
 
 # Rounding decides a few draws, so the limits have that much slack.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bits", "count", "least_right", "most_wrong", "mean_evals"),
     [
@@ -31,6 +32,7 @@ def test_right_and_wrong_successes(name, bits, count, least_right, most_wrong, m
     assert geometric_mean(num_evals[right]) <= mean_evals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [32, 64])
 def test_an_objective_with_no_minimum_never_succeeds(bits):
     assert not reliability.outcome("no minimum", bits, 100).wrong.any()
@@ -49,6 +51,7 @@ def test_a_step_back_from_a_tiny_residual_is_measured_afresh():
     assert found.trace.residual_norm[6] > 1e-3
 
 
+@pytest.mark.slow
 def test_a_small_slow_leaf_goes_on_beside_one_that_rounding_shakes():
     answer = np.float32(np.linspace(1, 2, 50))
 

@@ -19,6 +19,7 @@ A, B = np.float32(spd(np.linspace(0.1, 1, 30))), np.linspace(1, 2, 30, dtype="fl
 ZERO = 0 * B
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
 def test_a_callback_sees_what_the_trace_records_and_can_stop(solve):
     def run(callback):
@@ -52,6 +53,7 @@ def halve(x, a):
     return a * x + 1, {"count": 1, "twice": 2 * x}
 
 
+@pytest.mark.slow
 def test_a_trace_function_works_in_a_batch_and_a_callback_says_so():
     def run(a, **options):
         plain = optax.sgd(1.0)
@@ -88,6 +90,7 @@ def test_a_trace_too_large_is_refused_at_once():
         jaxrna.fixed_point(jnp.cos, np.ones(10**5), trace=lambda now: now.x)
 
 
+@pytest.mark.slow
 def test_two_threads_get_a_bar_each(monkeypatch):
     bars, both_open = [], threading.Barrier(2, timeout=60)
 

@@ -13,6 +13,7 @@ from benchmarks.problems import data, saddles
 from jaxrna import prox
 
 
+@pytest.mark.slow
 def test_denoising_in_any_units_with_or_without_curvature():
     problem = saddles.denoising(48)
     found = problem.solve()
@@ -40,10 +41,12 @@ def test_denoising_in_any_units_with_or_without_curvature():
     assert warm.num_steps <= 30
 
 
+@pytest.mark.slow
 def test_a_picture_takes_at_most_fifteen_copies():
     assert saddles.copies_in_memory(saddles.denoising(256).compiled()) <= 15
 
 
+@pytest.mark.slow
 def test_madelon_needs_no_curvature(x64):
     problem = saddles.logistic(data.madelon(), 100.0)._replace(settings={})
     least = saddles.least_logistic_loss(data.madelon(), 100.0)

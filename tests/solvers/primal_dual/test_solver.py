@@ -72,6 +72,7 @@ def test_changing_steps_follow_the_published_recurrence(x64):
     assert_allclose(found.x, x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_complex_and_sparse_operators(x64):
     a, b = A + 1j * A[::-1], B * (1 - 2j)
     assert_allclose(ridge(a, b).x, closed_form(a, b), atol=1e-6)
@@ -80,6 +81,7 @@ def test_complex_and_sparse_operators(x64):
         assert_allclose(ridge(kind.fromdense(thin)).x, closed_form(thin), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_lasso_equals_scikit_learns_with_its_exact_zeros(x64):
     expected = Lasso(3 / 20, fit_intercept=False, tol=1e-14).fit(A, B).coef_
     found = jaxrna.primal_dual(A, prox.squared_l2(center=B), prox.l1(3.0), np.zeros(8))
@@ -87,6 +89,7 @@ def test_lasso_equals_scikit_learns_with_its_exact_zeros(x64):
     assert 0 < (expected == 0).sum() == (found.x == 0).sum()
 
 
+@pytest.mark.slow
 def test_linear_programs_feasible_or_not(x64):
     def solve(top):  # Inequalities, and one equality, as the blocks of an operator.
         f = prox.separable((prox.box(-np.inf, top), prox.box(0.1, 0.1)))
@@ -103,6 +106,7 @@ def test_linear_programs_feasible_or_not(x64):
     assert np.isfinite(infeasible.x).all()
 
 
+@pytest.mark.slow
 def test_figure_7(x64):
     problem = saddles.logistic(data.madelon(), 100.0)
     least = saddles.least_logistic_loss(data.madelon(), 100.0)
@@ -115,6 +119,7 @@ def test_figure_7(x64):
     assert plain / first > 1e-3
 
 
+@pytest.mark.slow
 def test_the_missing_step_is_short_enough():
     def recording(v, step):  # The solution is the step itself.
         return 0 * v + step
@@ -126,6 +131,7 @@ def test_the_missing_step_is_short_enough():
     assert 0.009 <= found.x[0] <= 0.01
 
 
+@pytest.mark.slow
 def test_diagonal_steps_and_a_zero_operator(x64):
     f, g = prox.squared_l2(center=1.0), prox.squared_l2(center=2.0)
     a, steps = np.diag([1.0, 100.0]), np.array([0.9, 0.009])
@@ -134,6 +140,7 @@ def test_diagonal_steps_and_a_zero_operator(x64):
     assert_allclose(jaxrna.primal_dual(0 * a, f, g, np.zeros(2)).x, 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_steps_that_are_too_long():
     with pytest.raises(ValueError, match=r"sigma \* tau .* must be at most 1"):
         ridge(sigma=1.0, tau=1.0)
@@ -142,6 +149,7 @@ def test_steps_that_are_too_long():
     assert np.isfinite(found.x).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [PLAIN, jaxrna.anderson(3)], ids=["plain", "anderson"])
 def test_a_traced_curvature_that_says_nothing_is_as_if_not_given(method, x64):
     def run(**known):
@@ -155,6 +163,7 @@ def test_a_traced_curvature_that_says_nothing_is_as_if_not_given(method, x64):
     assert abs(traced(np.inf, 0.5) - unknown).max() > 1e-6
 
 
+@pytest.mark.slow
 def test_a_float64_sparse_matrix_with_a_float32_start(x64):
     f, g = prox.squared_l2(center=B), prox.squared_l2(0.5)
     found = jaxrna.primal_dual(sparse.BCOO.fromdense(A), f, g, np.zeros(8, "float32"))
@@ -163,10 +172,12 @@ def test_a_float64_sparse_matrix_with_a_float32_start(x64):
     assert_allclose(found.x, closed_form(), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_empty_batch():
     assert jax.vmap(lambda mu: ridge(mu=mu).x)(jnp.zeros(0)).shape == (0, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"tau": 0.05}], ids=["balanced steps", "fixed steps"]
 )
@@ -188,6 +199,7 @@ def test_watching_each_step_changes_nothing(options, x64):
     assert (stop.status, stop.num_steps) == (jaxrna.Status.STOPPED, 13)
 
 
+@pytest.mark.slow
 def test_watching_does_not_end_a_run_sooner():
     def status(a, b):
         f, g = prox.box(b, b), prox.zero()
@@ -200,6 +212,7 @@ def test_watching_does_not_end_a_run_sooner():
     assert (statuses == jaxrna.Status.CONVERGED).all()
 
 
+@pytest.mark.slow
 def test_a_tolerance_applies_to_the_residual_of_the_plain_method(x64):
     first = ridge(method=PLAIN, max_steps=0).residual_norm
     found = ridge(rtol=1e-5)

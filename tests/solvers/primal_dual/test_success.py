@@ -47,6 +47,7 @@ def problem(rng, kind, shift, dtype):
     return (matrix, target, signal + shift), solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [32, 64])
 @pytest.mark.parametrize("balanced", [True, False], ids=["balanced", "fixed"])
 def test_no_false_success(bits, balanced):
@@ -75,6 +76,7 @@ def test_no_false_success(bits, balanced):
     assert np.mean(successes) >= (0.9 if balanced else 0.7)
 
 
+@pytest.mark.slow
 def test_a_linear_program_with_rows_of_very_different_sizes():
     @jax.jit
     def run(a, top, cost):
@@ -92,6 +94,7 @@ def test_a_linear_program_with_rows_of_very_different_sizes():
     assert sum(successes[::4]) >= 19
 
 
+@pytest.mark.slow
 def test_given_steps_that_are_far_too_short_or_out_of_balance():
     @jax.jit
     def run(*data, sigma, tau):
@@ -110,6 +113,7 @@ def test_given_steps_that_are_far_too_short_or_out_of_balance():
         assert found.success or (power, other) != (0, 2), (KINDS[kind], warm)
 
 
+@pytest.mark.slow
 def test_a_large_leaf_does_not_hide_a_small_one(x64):
     @jax.jit
     def run(signals, weights, slopes):
