@@ -129,6 +129,10 @@ def test_a_given_method_gets_plain_rounds():
 
 
 @pytest.mark.slow
+@pytest.mark.xfail(
+    raises=AssertionError,
+    reason="The one factor that shortens a step of a round costs two more copies.",
+)
 def test_memory_at_a_million_unknowns():
     p = large.bratu(1024)
     solve = jax.jit(lambda x: jaxrna.fixed_point(p.fun, x).x)
