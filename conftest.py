@@ -1,10 +1,9 @@
 """Settings and fixtures shared by the tests and the examples in docstrings."""
 
 import gc
+import importlib.metadata
 import os
 
-# No flag of XLA's is set: the solvers' rules work at the level of rounding, so the tests
-# must be compiled as users' code is.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run in parallel.
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -42,6 +41,31 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def set_optimizations(on: bool) -> None:
+    """Switches XLA's optimizations for this process, and for those that it starts.
+
+    Most tests compile far more than they run, and compile five times faster without.
+    But the rounding is then not what users get, so a test of accuracy or of derivatives
+    is marked `optimized`.
+    """
+    if jax.config.read("jax_disable_most_optimizations") == on:
+        jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", not on)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not on)
+    # XLA aborts on a flag that it does not know. The first flag has XLA read them anew.
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        emitters = f"--xla_cpu_use_fusion_emitters={str(on).lower()}"
+        os.environ["XLA_FLAGS"] = f"--xla_flags_reset=true {emitters}"
+
+
+set_optimizations(False)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item: pytest.Item) -> None:
+    set_optimizations(item.get_closest_marker("optimized") is not None)
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
