@@ -15,9 +15,8 @@ from jaxrna.extrapolation.estimates import (
 )
 from jaxrna.extrapolation.history import History, record
 from jaxrna.solvers.fixed_point import fixed_point
-from jaxrna.solvers.minimize import minimize
+from jaxrna.solvers.minimize import minimize, scipy_method
 from jaxrna.solvers.primal_dual import primal_dual
-from jaxrna.solvers.scipy_method import scipy_method
 from jaxrna.solvers.solution import Iterate, Solution, Status, Trace
 from jaxrna.solvers.solve_linear import solve_linear
 from jaxrna.spectral.lanczos import spectrum_bounds

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxrna
 
 LAYERS = [
@@ -19,21 +21,39 @@ LAYERS = [
     "plot",
     "__init__",
 ]
+SOLVER_LAYERS = [
+    "__init__",
+    "solution",
+    "coordinates",
+    "loop",
+    "linear",
+    "derivatives",
+    "solve_linear",
+    "fixed_point",
+    "minimize",
+    "primal_dual",
+]
 ROOT = Path(jaxrna.__file__).parent
 
 
-def imported_layers(file):
+def imported_layers(file, package):
+    """The children of a package from which a file imports."""
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            paths = (f"{prefix}{alias.name}.__init__".split(".") for alias in node.names)
-            yield from (path[1] for path in paths if path[0] == "jaxrna")
+            for path in (f"{prefix}{alias.name}.__init__" for alias in node.names):
+                if path.startswith(f"{package}."):
+                    yield path.removeprefix(f"{package}.").partition(".")[0]
 
 
-def test_imports_point_down():
-    for file in ROOT.rglob("*.py"):
-        own = LAYERS.index(file.relative_to(ROOT).parts[0].removesuffix(".py"))
-        assert set(imported_layers(file)) <= set(LAYERS[: own + 1]), file
+@pytest.mark.parametrize(
+    ("package", "layers"), [("jaxrna", LAYERS), ("jaxrna.solvers", SOLVER_LAYERS)]
+)
+def test_imports_point_down(package, layers):
+    root = ROOT.parent.joinpath(*package.split("."))
+    for file in root.rglob("*.py"):
+        own = layers.index(file.relative_to(root).parts[0].removesuffix(".py"))
+        assert set(imported_layers(file, package)) <= set(layers[: own + 1]), file
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -1,6 +1,6 @@
 """Values along the axes of `vmap` and `shard_map`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxrna._internal.tree import PyTree
+from jaxrna._internal.tree import PyTree, dimension
 
 T = TypeVar("T")
+
+_WORTH_SKIPPING = 4096  # Entries. With fewer, a branch costs more than a pass.
 
 
 @jax.custom_batching.custom_vmap
@@ -28,6 +30,40 @@ def _reduce_batch(size: int, batched: list[bool], x: Array) -> tuple[Array, bool
 def max_over_batch(x: Array) -> Array:
     """The maximum over every enclosing `vmap`, as an unbatched value."""
     return _max_over_batch(x)
+
+
+@jax.custom_batching.custom_vmap
+def _true_unless_batched(flag: Array) -> Array:
+    return flag | True
+
+
+@_true_unless_batched.def_vmap
+def _keep_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    del size
+    return flag, batched[0]
+
+
+@jax.jit
+def true_unless_batched(flag: Array) -> Array:
+    """A flag that holds for some element. Outside `vmap`, XLA then drops its selects."""
+    return _true_unless_batched(flag)
+
+
+def skipping(is_needless: Array, compute: Callable[[], T], known: T, x: PyTree) -> T:
+    """`compute()`, which reads `x` and must give `known` wherever it `is_needless`.
+
+    If `x` is large, and no element of a batch needs the work, the work is skipped.
+    """
+    if dimension(x) < _WORTH_SKIPPING:
+        return compute()
+    names = varying_in((is_needless, known, x))
+    branches = (lambda: vary(compute(), names), lambda: vary(known, names))
+    return lax.cond(max_over_batch(~is_needless), *branches)
+
+
+def only_if(needed: Array, test: Callable[[], Array], x: PyTree) -> Array:
+    """`needed & test()`, for a test that reads `x`."""
+    return skipping(~needed, lambda: needed & test(), needed, x)
 
 
 def in_shard_map() -> bool:

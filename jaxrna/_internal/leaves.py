@@ -39,25 +39,6 @@ def _map(function: Callable[..., Array], *trees: PyTree) -> Array:
     return jax.lax.optimization_barrier(joined) if len(parts) > tree.MANY_LEAVES else joined
 
 
-def norms(*trees: PyTree, scales: Array, by_leaf: bool = True) -> Array:
-    """A row for each tree, with the norm of each leaf, or else with its one whole norm.
-
-    `scales` are roughly the whole norms: see `tree.moduli`.
-    """
-    if not by_leaf:
-        return tree.norms(*trees, scales=scales)[:, None]
-
-    def squares(counts: list[int], *arrays: Array) -> Array:
-        if len(counts) == 1:
-            return tree.inners(*((x, x) for x in arrays))[None]
-        terms = jnp.stack(arrays, axis=1) ** 2
-        return jax.ops.segment_sum(terms, _segments(counts), len(counts), True)
-
-    factors = tree.reciprocal(scales)
-    scaled = (tree.moduli(x, factors[i]) for i, x in enumerate(trees))
-    return jnp.sqrt(_map(squares, *scaled).T) / factors[:, None]
-
-
 def total(norms: Array) -> Array:
     """The norm of a tree, from those of its leaves."""
     if len(norms) == 1:
@@ -66,33 +47,24 @@ def total(norms: Array) -> Array:
     return largest * jnp.sqrt(jnp.sum((norms / largest) ** 2))
 
 
-def spread(x: PyTree, counts: Array | None = None) -> Array:
+def spread(x: PyTree, counts: PyTree = None) -> Array:
     """The norm that x would have if each entry were half the range of its leaf.
 
-    With `counts`, each leaf is a vector of which only so many entries are not padding.
+    `counts` may have a flag for each entry, false for those to pass over.
     """
-    shares = 1
-    if counts is not None:
-        vectors = jax.tree.leaves(x)
-        x = [
-            jnp.where(np.arange(v.size, dtype="int32") < n, v, v[:1])
-            for v, n in zip(vectors, counts, strict=True)
-        ]
-        lengths = np.array([max(v.size, 1) for v in vectors], tree.real_dtype(x))
-        shares = jnp.sqrt(counts.astype(lengths.dtype) / lengths)
+    counts = jax.tree.map(jnp.isfinite, x) if counts is None else counts
 
-    def of_real(counts: list[int], part: Array) -> Array:
-        if len(counts) == 1:
-            return (part.max(initial=-jnp.inf) - part.min(initial=jnp.inf))[None]
-        segments = _segments(counts), len(counts), True
-        return jax.ops.segment_max(part, *segments) - jax.ops.segment_min(part, *segments)
+    def side(part: str, sign: int) -> PyTree:
+        def of_leaf(x: Array, counts: Array) -> Array:
+            return jnp.where(counts, sign * getattr(tree.widen(x), part), -jnp.inf)
 
-    def of_array(counts: list[int], array: Array) -> Array:
-        parts = (array.real, array.imag) if jnp.iscomplexobj(array) else (array,)
-        ranges = sum(jnp.maximum(of_real(counts, tree.widen(p)), 0) for p in parts)
-        return ranges * jnp.asarray(np.sqrt(counts) / 2, tree.real_dtype(array))
+        return jax.tree.map(of_leaf, x, counts)
 
-    return (shares * _map(of_array, x)).sum()
+    is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
+    parts = ("real", "imag") if is_complex else ("real",)
+    ranges = maxima(*(side(part, sign) for part in parts for sign in (1, -1))).sum(0)
+    roots = jnp.sqrt(sums(counts)[0].astype(ranges.dtype))
+    return (jnp.maximum(ranges, 0) * roots).sum() / 2
 
 
 def count(like: PyTree) -> int:
@@ -100,12 +72,62 @@ def count(like: PyTree) -> int:
     return max(1, sum(map(len, _counts(like))))
 
 
-def multiply(factors: Array, x: PyTree) -> PyTree:
-    """Each leaf times its factor."""
-    arrays, structure = jax.tree.flatten(x)
-    products, first = [], 0
-    for counts, array in zip(_counts(x), arrays, strict=True):
-        index = first if len(counts) == 1 else first + _segments(counts)
-        products.append(tree.combine((factors[index], array)))
+def eps(like: PyTree) -> np.ndarray:
+    """The machine epsilon of each leaf."""
+    each = list(map(tree.eps, jax.tree.leaves(like)))
+    return (
+        np.repeat(each, list(map(len, _counts(like)))) if each else np.array([tree.eps(())])
+    )
+
+
+def by_entry(numbers: Array, like: PyTree) -> PyTree:
+    """One number for each leaf, as a tree whose arrays broadcast to those of `like`."""
+    parts, first = [], 0
+    for counts in _counts(like):
+        parts.append(numbers[first if len(counts) == 1 else first + _segments(counts)])
         first += len(counts)
-    return structure.unflatten(products)
+    return jax.tree.structure(like).unflatten(parts)
+
+
+def sums(*trees: PyTree) -> Array:
+    """A row for each tree of real arrays, with the sum of each leaf."""
+    return _reduced(jnp.sum, jax.ops.segment_sum, 0, trees)
+
+
+def maxima(*trees: PyTree) -> Array:
+    """A row for each tree of real arrays, with the largest entry of each leaf."""
+    return _reduced(jnp.max, jax.ops.segment_max, -np.inf, trees)
+
+
+def norms(*trees: PyTree) -> Array:
+    """A row for each tree, with the norm of each leaf, whatever the units of the others."""
+    moduli = jax.tree.map(lambda x: abs(tree.widen(x)), trees)
+    factors = tree.reciprocal_or_one(maxima(*moduli))
+    scaled = [tree.multiply(by_entry(factors[i], x), x) for i, x in enumerate(moduli)]
+    return jnp.sqrt(sums(*jax.tree.map(jnp.square, scaled))) / factors
+
+
+def _reduced(
+    whole: Callable[..., Array],
+    by_segment: Callable[..., Array],
+    initial: float,
+    trees: tuple[PyTree, ...],
+) -> Array:
+    dtype = tree.real_dtype(trees)
+
+    def of_arrays(counts: list[int], *arrays: Array) -> Array:
+        arrays = tuple(x.astype(dtype) for x in arrays)
+        if len(counts) == 1 and arrays[0].size >= tree.LARGE:
+            return jnp.stack([whole(x) for x in arrays])[None]
+        if len(counts) == 1:
+            axes = range(1, arrays[0].ndim + 1)
+            return whole(jnp.stack(arrays), axes, initial=initial)[None]
+        if len(counts) > tree.MANY_LEAVES:
+            return by_segment(jnp.stack(arrays, 1), _segments(counts), len(counts), True)
+        # A scatter compiles and runs more slowly than a few masked passes.
+        numbers = np.arange(len(counts), dtype="int32")
+        masks = jnp.asarray(_segments(counts))[None] == numbers[:, None]
+        masked = jnp.where(masks[:, None], jnp.stack(arrays)[None], initial)
+        return whole(masked, 2, initial=initial)
+
+    return _map(of_arrays, *trees).T

@@ -40,6 +40,20 @@ class Packed:
         vectors = {name: jnp.concatenate(pieces) for name, pieces in parts.items()}
         return cls(vectors, large, tuple(layout), structure)
 
+    def pack_alike(self, tree: PyTree) -> "Packed":
+        """Packs a tree whose leaves broadcast to those of this one, in the same layout."""
+        parts: dict[str, list[Array]] = {}
+        large = []
+        for leaf, place in zip(jax.tree.leaves(tree), self.layout, strict=True):
+            if place is None:
+                large.append(leaf)
+            else:
+                parts.setdefault(place[0], []).append(
+                    jnp.broadcast_to(leaf, place[1]).ravel()
+                )
+        vectors = {name: jnp.concatenate(pieces) for name, pieces in parts.items()}
+        return dataclasses.replace(self, vectors=vectors, large=large)
+
     def unpack(self) -> PyTree:
         """The tree that was packed."""
         large, ends = iter(self.large), dict.fromkeys(self.vectors, 0)

@@ -117,6 +117,11 @@ def combine(*terms: tuple[ArrayLike, PyTree]) -> PyTree:
     return jax.tree.map(functools.partial(_combine, list(weights)), *trees)
 
 
+def add(x: PyTree, updates: PyTree) -> PyTree:
+    """`x + updates`, in the dtypes of `x`."""
+    return combine((1, x), (1, updates))
+
+
 def gathered(parts: PyTree, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
     """Stacks one result a leaf. XLA would copy a chain of sums into each of its users."""
     leaves = [x if x.dtype == dtype else x.astype(dtype) for x in jax.tree.leaves(parts)]
@@ -199,6 +204,16 @@ def _finite_or_zero(leaf: Array) -> Array:
 def finite_or_zero(tree: PyTree) -> PyTree:
     """Zeroes NaNs and infinities, which a weight of zero would not hide."""
     return jax.tree.map(_finite_or_zero, tree)
+
+
+def once(*flags: ArrayLike) -> tuple[Array, ...]:
+    """The same flags, each computed only once.
+
+    XLA copies a chain of cheap operations into every kernel that uses its result, and on a
+    CPU it ignores barriers. It does not copy a square root.
+    """
+    roots = jnp.sqrt(jnp.stack([jnp.asarray(flag, "float32") for flag in flags]))
+    return tuple(roots[i] > 0 for i in range(len(flags)))
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -1,1 +1,1 @@
-"""The solvers, and the one loop that runs them all."""
+"""The solvers, and the loop that runs them."""

@@ -35,15 +35,19 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, or go on from x. If the residual is not "
     "falling (see trace=True), there may be no solution, or the steps are too long, or "
-    "float32 is not enough for so slow a problem. If solve_linear's operator is not "
-    "Hermitian, pass hermitian=False.",
+    "float32 is not enough for so slow a problem.",
     Status.STALLED: "Rounding may hide further progress: loosen rtol or atol, or use "
-    "float64. Else check that a solution exists and, for solve_linear, that the "
-    "operator is positive definite and within the bounds. If it is not Hermitian, pass "
-    "hermitian=False.",
+    "float64. Else check that a solution exists.",
     Status.NON_FINITE: "Check that the function is finite at the start, that traced bounds "
     "and weights are valid, and that the method's steps are not too long.",
 }
+# What to add when the steps ran out or stalled. The solution's fields tell the solver.
+_IF_OBJECTIVE = "The objective must be smooth, and bounded below."
+_IF_SADDLE = "The problem must be feasible and bounded, and both terms convex."
+_IF_MAP_OR_SYSTEM = (
+    "For solve_linear, the operator must be positive definite and within any bounds. If it "
+    "is not Hermitian, pass hermitian=False."
+)
 
 
 class Iterate(NamedTuple):
@@ -155,7 +159,14 @@ class Solution:
             point = " ".join(str(jax.tree.map(_show, self.x)).replace("'", "").split())
         lines.insert(0, f"x: {point if len(point) <= 72 else point[:69] + '...'}")
         lines += [_ADVICE[status] for status in tally if status in _ADVICE]
+        if Status.MAX_STEPS in tally or Status.STALLED in tally:
+            lines.append(self._requirement())
         return "\n  ".join([f"Solution: {title}", *lines])
+
+    def _requirement(self) -> str:
+        if self.dual is not None:
+            return _IF_SADDLE
+        return _IF_MAP_OR_SYSTEM if self.value is None else _IF_OBJECTIVE
 
 
 def _show(leaf: Array) -> str:

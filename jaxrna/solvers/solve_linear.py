@@ -12,15 +12,12 @@ from jaxrna._internal import checks, operators, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.programs import Program
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.linear import chebyshev, conjugate_gradients, inverses, richardson
-from jaxrna.solvers.linear.system import System, loop_limits
-from jaxrna.solvers.loop import driver, implicit, reporting, running, stopping
-from jaxrna.solvers.loop.solver import Measurement, Solver
-from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.coordinates.output import Output
+from jaxrna.solvers.derivatives import implicit, inverses
+from jaxrna.solvers.linear import choice
+from jaxrna.solvers.loop import reporting, running, stopping
 from jaxrna.solvers.solution import Iterate, Solution
 from jaxrna.spectral.preconditioner import MAX_DEGREE
-
-_Bounds = tuple[Any, Any] | None
 
 
 def solve_linear(
@@ -50,25 +47,26 @@ def solve_linear(
         b: The right-hand side: an array, or any pytree if `operator` is a function.
         x0: A warm start. Default zeros.
         bounds: `(lower, upper)` on the eigenvalues of the preconditioned operator. With
-            them and no `stride`, the method is Chebyshev's iteration, which takes no inner
-            product for up to 64 steps. A lower bound of 0 is taken as unknown and, if
-            `hermitian`, one that is too high is corrected. An upper bound that is too low
-            ends as `STALLED`.
+            them and no `stride`, a Hermitian system gets Chebyshev's iteration, which takes
+            no inner product for up to 64 steps. A lower bound that is 0 or too high is
+            corrected. An upper bound that is too low ends as `STALLED`.
         preconditioner: An approximation of the inverse, in any form that `operator` may
             take, and positive definite if `hermitian`. Its calls are not counted in
             `num_evals`.
         hermitian: If False, the eigenvalues of the preconditioned operator need only have
-            positive real parts. The method is then that of `fixed_point`.
+            positive real parts. The method is then BiCGStab(2) or, for a large and cheap
+            operator or a given `stride`, rounds as in `fixed_point`.
         stride: The degree of the polynomial, so that 1 is plain conjugate gradients; with
             `hermitian=False`, the steps from one extrapolation to the next. By default it
             is chosen by the operator's cost.
         rtol: If given, it stops when the norm of `operator(x) - b` is at most
             `atol + rtol * (the norm of b)`. By default it stops when the answer is right.
         atol: A residual norm within this always passes.
-        max_steps: The most steps to take. Each is one product with the operator.
-        trace: As for `minimize`. It makes each step of Chebyshev's iteration a check.
+        max_steps: The most steps to take. Each is one product with the operator, or a
+            cycle of four in BiCGStab(2).
+        trace: As for `minimize`.
         progress: Whether to show a progress bar.
-        callback: As for `minimize`, and with the same effect as `trace`.
+        callback: As for `minimize`.
 
     Examples:
         >>> laplacian = lambda u: 2 * u - jnp.pad(u, 1)[2:] - jnp.pad(u, 1)[:-2]
@@ -88,13 +86,9 @@ def solve_linear(
             operators.as_square(preconditioner, "preconditioner"), b
         )
 
-    each_step = bool(options.trace_length) or options.shows_iterates
-    choices = {"hermitian": hermitian, "stride": stride}
-    build = Partial(_solver, each_step=each_step, **choices)
-    functions, data = (apply, precondition), (b, x0, bounds, limits)
-    solution = running.solve(build, functions, data, loop_limits(limits), options)
-    solver = Partial(_solve, bounds, **choices)
-    inverse = Partial(inverses.of_operator, hermitian, solver, precondition)
+    build = Partial(choice.build, hermitian=hermitian, stride=stride)
+    solution = running.solve(build, (apply, precondition), (b, x0, bounds), limits, options)
+    inverse = Partial(inverses.of_operator, hermitian, build, bounds, precondition)
     return implicit.differentiable(solution, Partial(_evaluate, apply, b), inverse, limits)
 
 
@@ -107,34 +101,5 @@ def _traced(operator: Operator, b: PyTree, settings: PyTree) -> tuple[Program, P
     return _traced(operator, lifted, settings)
 
 
-def _evaluate(operator: Linear, b: PyTree, x: PyTree) -> Measurement:
-    return Measurement(optax.tree.sub(operators.as_square(operator)(x), b))
-
-
-def _solver(
-    functions: tuple[Linear, Linear | None],
-    data: tuple[PyTree, PyTree, _Bounds, Limits],
-    *,
-    hermitian: bool,
-    stride: int | None,
-    each_step: bool = False,
-) -> Solver:
-    (operator, precondition), (b, x0, bounds, limits) = functions, data
-    system = System.of(operator, b, limits, x0=x0, precondition=precondition)
-    if bounds is not None and stride is None:
-        return chebyshev.solver(system, bounds, each_step, hermitian)
-    if hermitian:
-        return conjugate_gradients.solver(system, stride, bounds, each_step)
-    step_size = None if bounds is None else 2 / (bounds[0] + bounds[1])
-    return richardson.solver(system, stride, step_size, each_step)
-
-
-def _solve(
-    bounds: _Bounds,
-    functions: tuple[Linear, Linear | None],
-    b: PyTree,
-    limits: Limits,
-    **choices: Any,
-) -> Solution:
-    solver = _solver(functions, (b, None, bounds, limits), **choices)
-    return driver.iterate(solver, loop_limits(limits))
+def _evaluate(operator: Linear, b: PyTree, x: PyTree) -> Output:
+    return Output(optax.tree.sub(operators.as_square(operator)(x), b))

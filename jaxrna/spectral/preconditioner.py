@@ -80,7 +80,8 @@ def chebyshev_steps(
             return (tree.combine((1, x), (momentum, change), (size, residual)), x), None
 
         x = tree.combine((sizes[0], precondition(b)))
+        zero = optax.tree.scale(0, x)  # `tree.zeros` is not linear, and has no transpose.
         # In pairs, the two points end in the buffers where they began, and are not copied.
-        return lax.scan(step, (x, tree.zeros(x)), (sizes[1:], momenta[1:]), unroll=2)[0][0]
+        return lax.scan(step, (x, zero), (sizes[1:], momenta[1:]), unroll=2)[0][0]
 
     return approximate

@@ -1,6 +1,6 @@
 """`anderson`: the secant window on the residuals of a fixed-point map."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import optax
@@ -41,6 +41,9 @@ class AttractingAndersonState(NamedTuple):
     estimate = AndersonState.estimate
 
 
+State = TypeVar("State", AndersonState, AttractingAndersonState)
+
+
 class Proposal(NamedTuple):
     """The next point, which is `origin + step`, and the state that goes with it."""
 
@@ -48,7 +51,7 @@ class Proposal(NamedTuple):
     step: PyTree
     state: Any
     has_origin: Array  # False until a point with a finite residual has been seen.
-    point_norm: Array  # Of the point that was just judged.
+    judged: Trial  # The point that was just judged.
 
 
 def anderson(
@@ -129,6 +132,7 @@ def propose(
     regularization: ArrayLike | None = None,
     *,
     rejected: ArrayLike = False,
+    measures_move: bool = False,
 ) -> Proposal:
     """Accepts or rejects a point, and extrapolates from the last one that was accepted.
 
@@ -139,9 +143,12 @@ def propose(
         mixing: As for `anderson`.
         regularization: As for `anderson`.
         rejected: Whether the caller has a reason to reject the point.
+        measures_move: Whether the caller wants the trial's `move_norm`.
     """
     beta, eps = tree.as_real(mixing, tree.real_dtype(point)), tree.eps(point)
-    window, trial = secants.observe(state.window, point, residual, beta)
+    window, trial = secants.observe(
+        state.window, point, residual, beta, None, measures_move
+    )
     norm, attracting = trial.residual_norm, isinstance(state, AttractingAndersonState)
     overshot = _overshot(state, trial, beta, eps)
     if attracting:  # On an expanding map, or a cascade of stages, the way is backwards.
@@ -160,23 +167,25 @@ def propose(
     step = tree.combine((plain, window.residual), (-1, window.point_sum(theta)))
     if not attracting:
         state = AndersonState(window, guard)
-        return Proposal(window.point, step, state, window.started, trial.point_norm)
+        return Proposal(window.point, step, state, window.started, trial)
 
     record, refused, reverse = attraction.allow_or_refuse(
         state.attraction, window, step, beta, guard.damping < 1
     )
     restart = record.abandoned & ~state.attraction.abandoned
-    origin = optax.tree.where(restart, record.best_point, window.point)
+    origin = window.point
+    if record.best_point is not None:
+        origin = optax.tree.where(restart, record.best_point, origin)
     step = tree.combine(
         (jnp.where(restart, 0, jnp.where(refused, jnp.where(reverse, -1, 0), 1)), step),
         (jnp.where(refused & ~restart, plain, 0), window.residual),
     )
     guard = guard._replace(extrapolated=guard.extrapolated & ~refused)
     state = forget(AttractingAndersonState(window, guard, record), restart)
-    return Proposal(origin, step, state, window.started, trial.point_norm)
+    return Proposal(origin, step, state, window.started, trial)
 
 
-def forget(state: AttractingAndersonState, wanted: Array) -> AttractingAndersonState:
+def forget(state: State, wanted: Array) -> State:
     """Clears the history if `wanted`, so that any finite point is accepted next."""
     window = state.window._replace(
         residual_norm=jnp.where(wanted, jnp.inf, state.window.residual_norm),

@@ -32,7 +32,7 @@ _DIVERGENCE = 100.0
 class Attraction(NamedTuple):
     """The record of refused steps."""
 
-    best_point: PyTree
+    best_point: PyTree  # None inside a solver, which keeps its own and goes back to that.
     least_norm: Array  # These two are of the residual, and infinite before the first.
     first_norm: Array
     num_refusals: Array
@@ -40,11 +40,11 @@ class Attraction(NamedTuple):
     abandoned: Array
 
 
-def start(params: PyTree) -> Attraction:
+def start(params: PyTree, keeps_point: bool = True) -> Attraction:
     """A clean record."""
     dtype = tree.real_dtype(params)
     return Attraction(
-        best_point=tree.zeros(params),
+        best_point=tree.zeros(params) if keeps_point else None,
         least_norm=jnp.full((), jnp.inf, dtype),
         first_norm=jnp.full((), jnp.inf, dtype),
         num_refusals=jnp.zeros((), jnp.int32),
@@ -94,10 +94,11 @@ def allow_or_refuse(
     limit = jnp.where(_DIVERGENCE * record.least_norm < first, _DIVERGENCE, eps**-0.75)
     num_refusals = record.num_refusals + refused.astype(jnp.int32)
     hopeless = (norm / limit > first) | left_domain | (num_refusals > _MAX_REFUSALS)
+    best_point = record.best_point
+    if best_point is not None:
+        best_point = optax.tree.where(norm < record.least_norm, window.point, best_point)
     record = Attraction(
-        best_point=optax.tree.where(
-            norm < record.least_norm, window.point, record.best_point
-        ),
+        best_point=best_point,
         least_norm=jnp.minimum(record.least_norm, norm),
         first_norm=first,
         num_refusals=num_refusals,

@@ -105,6 +105,18 @@ class Constraints(NamedTuple):
         flags = [flag.all() for flag in jax.tree.leaves((ordered, signs))]
         return jnp.array(flags, bool).all()
 
+    def nan_if_invalid(self, residual: PyTree) -> PyTree:
+        """The residual, or NaN for traced settings that make no sense."""
+        return tree.combine((jnp.where(self.is_valid(), 1, jnp.nan), residual))
+
+
+_clip = jax.jit(Box.clip)
+
+
+def clipped(x: PyTree, constraints: Constraints | None) -> PyTree:
+    """The nearest point within the bounds, if there are any."""
+    return x if constraints is None else _clip(constraints.box, x)
+
 
 def parse(x: PyTree, bounds: Any = None, l1: PyTree = None) -> Constraints | None:
     """Checks `bounds` and `l1` for the unknowns `x`. None if neither is given."""

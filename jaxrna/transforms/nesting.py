@@ -64,6 +64,19 @@ def wrap(inner: optax.GradientTransformation) -> optax.GradientTransformationExt
     return optax.with_extra_args_support(inner)
 
 
+def init_without_objective(
+    method: optax.GradientTransformation, x: PyTree
+) -> optax.OptState:
+    """The first state of a method that will be given residuals, and no values."""
+    state = wrap(method).init(x)
+    if has_line_search(state):
+        raise ValueError(
+            "This method has a line search, which needs an objective with a gradient. "
+            "Use it with minimize, or choose another method, such as jaxrna.anderson()."
+        )
+    return state
+
+
 def step_from(
     inner: optax.GradientTransformationExtraArgs,
     state: optax.OptState,

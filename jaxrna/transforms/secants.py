@@ -70,6 +70,8 @@ class Trial(NamedTuple):
     curvature: Any = None  # sᴴd, for a gradient.
     overshoot: Any = None  # sᴴr / ‖r‖. These two are for a map.
     point_norm: Any = None
+    move_norm: Any = None  # These two are ‖Δx‖ and Δxᴴd / ‖d‖, for a map, if asked for.
+    move_along_change: Any = None
 
 
 def empty(params: PyTree, size: int) -> SecantWindow:
@@ -98,6 +100,7 @@ def observe(
     residual: PyTree,
     mixing: Array | None = None,
     metric: Linear | None = None,
+    measures_move: bool = False,
 ) -> tuple[SecantWindow, Trial]:
     """Writes the pair that ends at `point` over the oldest row, and measures it.
 
@@ -111,6 +114,7 @@ def observe(
     factor = tree.reciprocal(_residual_scale(window, residual))
     change = tree.combine((factor, optax.tree.sub(residual, window.residual)))
     change, step = tree.finite_or_zero(change), optax.tree.sub(point, window.point)
+    move = tree.combine((factor, step)) if measures_move else None
     if mixing is None:
         step_factor = tree.reciprocal_or_one(window.reach)
         step = tree.finite_or_zero(tree.combine((step_factor, step)))
@@ -126,6 +130,7 @@ def observe(
     products = stacks.row_inners(window.residual_rows, weighted, len(window.valid))
     moduli = tree.moduli(residual, factor)
     wanted = [(step, change)] if mixing is None else [(step, residual), (point, point)]
+    wanted += [(move, move), (move, change)] if measures_move else []
     wanted += [] if metric is None else [(change, change)]
     rr, ss, dr, *rest = tree.inners(
         (moduli, moduli), (step, step), (weighted, residual), *wanted
@@ -148,6 +153,11 @@ def observe(
     )
     if mixing is None:
         return window, trial._replace(curvature=rest[0] / step_factor / factor)
+    if measures_move:
+        along = rest[3] * inverse / factor
+        trial = trial._replace(
+            move_norm=jnp.sqrt(rest[2]) / factor, move_along_change=along
+        )
     return window, trial._replace(
         overshoot=rest[0] / jnp.sqrt(rr), point_norm=tree.finite_or_zero(jnp.sqrt(rest[1]))
     )

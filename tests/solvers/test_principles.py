@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 import jaxrna
 from tests.helpers import SOLVERS, affine, spd
 
+pytestmark = pytest.mark.optimized
+
 slow = pytest.mark.slow
 STATES = np.arange(8)
 EQUAL = np.full(8, 1 / 8)
@@ -132,26 +134,16 @@ def test_the_gradient_of_a_chains_mean_is_right_and_of_its_total_zero(stride, ac
 
 
 @slow
-@pytest.mark.xfail(
-    raises=FloatingPointError,
-    reason="In float32 the singular adjoint system of a chain now and then ends as NaN.",
-)
 def test_each_probability_of_a_chain_has_a_gradient():
     gradient = jax.jit(jax.grad(lambda up, state: limit(up)[state]))
     for up in np.linspace(0.15, 0.35, 100):
         found = np.array([gradient(up, state) for state in STATES])
-        if np.isnan(found).any():
-            raise FloatingPointError(up)
         assert relative_error(found, slope_of_limit(up)) < 1e-2, up
 
 
 # Every small affine map with a well-conditioned I - J is solved.
 
 SLOPES = (-100, -20, -3, -1, -0.5, 0.5, 0.9, 1.5, 3, 11, 20, 100)
-STEEP_ROUNDS = pytest.mark.xfail(
-    raises=AssertionError,
-    reason="At the slope 100, rounds reach the answer in float32 but never accept it.",
-)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +154,7 @@ STEEP_ROUNDS = pytest.mark.xfail(
         pytest.param((), {"bounds": (0.5, None)}, "float32", marks=slow),
         pytest.param((), {"jit": False}, "float64", marks=slow),
         pytest.param((10_000,), {}, "float64", marks=slow),
-        pytest.param((10_000,), {}, "float32", marks=[slow, STEEP_ROUNDS]),
+        pytest.param((10_000,), {}, "float32", marks=slow),
         pytest.param((10_000,), {"bounds": (0, None)}, "float64", marks=slow),
     ],
     indirect=["accuracy"],
@@ -196,21 +188,7 @@ def well_conditioned(rng, kind, size=4):
     return (left * rng.uniform(1, 3, size)) @ right.T
 
 
-@pytest.mark.parametrize(
-    "gain",
-    [
-        0.1,
-        1,
-        10,
-        pytest.param(
-            100,
-            marks=pytest.mark.xfail(
-                raises=AssertionError,
-                reason="The mixing is always 1, so a step overshoots a stiff map.",
-            ),
-        ),
-    ],
-)
+@pytest.mark.parametrize("gain", [0.1, 1, 10, 100])
 @pytest.mark.parametrize("kind", ["definite", "indefinite", "general"])
 def test_an_affine_map_is_solved(kind, gain):
     """I - J is ±`gain` times a well-conditioned matrix."""
@@ -250,13 +228,7 @@ VARIANTS = SOLVERS | {
     [
         "minimize",
         "fixed_point",
-        pytest.param(
-            "solve_linear",
-            marks=pytest.mark.xfail(
-                raises=AssertionError,
-                reason="Conjugate gradients can give up on a residual that is within atol.",
-            ),
-        ),
+        "solve_linear",
         "chebyshev",
         pytest.param("not_hermitian", marks=slow),
         pytest.param("primal_dual", marks=slow),

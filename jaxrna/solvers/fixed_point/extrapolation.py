@@ -1,47 +1,56 @@
-"""The default method of `fixed_point`: Anderson's, with all that a solver can add to it."""
+"""The default method of `fixed_point`: Anderson's, with what a solver can add to it."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.fixed_point import ellipse, fallback, objective, signs, units
-from jaxrna.solvers.fixed_point.ellipse import Ellipse
-from jaxrna.solvers.fixed_point.fallback import Fallback, Mode
+from jaxrna.solvers.fixed_point import objective, restarts, signs
+from jaxrna.solvers.fixed_point.method import Proposal, Restart, Review, Sample
 from jaxrna.solvers.fixed_point.objective import Ceiling
-from jaxrna.solvers.fixed_point.units import Units
-from jaxrna.solvers.loop.rounds import Round
-from jaxrna.solvers.loop.solver import Measurement, add
+from jaxrna.solvers.fixed_point.restarts import Mode, Settings
+from jaxrna.solvers.fixed_point.signs import Guard
+from jaxrna.solvers.loop import ellipse, units
+from jaxrna.solvers.loop.ellipse import Schedule
+from jaxrna.solvers.loop.legs import Ends, Point
+from jaxrna.solvers.loop.rounds import CheapStep, Rounds
 from jaxrna.transforms import anderson, attraction
 from jaxrna.transforms.anderson import AttractingAndersonState
 from jaxrna.transforms.constraints import Box
+from jaxrna.transforms.secants import Trial
+
+_CLEAR_MOVE = 1000  # In epsilons of x. Across a shorter step, a slope may be all rounding.
+
+# After a round that multiplies the residual by more, one mode dominates it.
+_CLEAR_RISE = 2
+_MAX_RISE_STRETCH = 4  # Far from a normal map, a Rayleigh quotient can be anything.
+
+_Momentum = PyTree  # The point before the newest.
 
 
 class State(NamedTuple):
     """What is carried from one extrapolation to the next."""
 
-    anderson: AttractingAndersonState
-    units: Units | None
-    signs: PyTree | None
-    fallback: Fallback
+    anderson: AttractingAndersonState  # Of the weighted point and residual.
+    settings: Settings
+    signs: Guard
+    slope: Array  # The largest ‖Δr‖ / ‖Δx‖ of this leg.
     ceiling: Ceiling | None
-    ellipse: Ellipse | None  # None if there are no rounds.
+    schedule: Schedule | None  # None if there are no rounds.
 
 
 class Anderson(NamedTuple):
-    """The method, for one problem.
+    """The method, for one problem. See `Method`.
 
     Attributes:
         x0: The start.
         box: The bounds.
         memory_size: The pairs to keep.
-        has_objective: Whether each measurement has a value.
+        has_objective: Whether each point has a value.
         stride: The length of a round, or None to learn it. With 1 there are no rounds.
-        keeps_signs: Whether an entry that has never changed sign is kept off zero.
     """
 
     x0: PyTree
@@ -49,111 +58,137 @@ class Anderson(NamedTuple):
     memory_size: int
     has_objective: bool
     stride: int | None
-    keeps_signs: bool
 
-    def init(self) -> State:
-        """The state before the first step."""
-        x0, dtype = self.x0, tree.real_dtype(self.x0)
-        in_rounds = self.stride != 1
-        mode = Mode.ROUNDS if in_rounds else Mode.EVERY_STEP
+    def start(self) -> State:
+        x0, dtype, in_rounds = self.x0, tree.real_dtype(self.x0), self.stride != 1
+        inner = anderson.start(x0, self.memory_size, attracting=True)
         return State(
-            anderson=anderson.start(x0, self.memory_size, attracting=True),
-            units=units.start(x0),
-            signs=signs.start(x0) if self.keeps_signs else None,
-            fallback=fallback.start(mode, dtype),
+            anderson=inner._replace(attraction=attraction.start(x0, keeps_point=False)),
+            settings=restarts.start(Mode.ROUNDS if in_rounds else Mode.EVERY_STEP, dtype),
+            signs=signs.start(x0, self.box),
+            slope=jnp.zeros((), dtype),
             ceiling=objective.start(x0) if self.has_objective else None,
-            ellipse=ellipse.start(dtype) if in_rounds else None,
+            schedule=Schedule.start(dtype) if in_rounds else None,
         )
 
-    def inspect(self, x: PyTree, state: State, found: Measurement) -> Measurement:
-        """Tells the stopping rule which points cannot be the answer."""
-        window = state.anderson.window
-
-        def veto() -> Array:
-            last = (
-                units.unweighted(state.units, v) for v in (window.point, window.residual)
-            )
-            return signs.any_grows(state.signs, (x, found.residual), (*last,))
-
-        screened = objective.screened(state.ceiling, found)
-        return screened._replace(veto=veto) if self.keeps_signs else screened
-
-    def extrapolate(self, x: PyTree, state: State, found: Measurement) -> Round:
-        """Accepts or rejects the point x, and begins the way to the next one."""
-        rejected = state.ceiling is not None and objective.is_exceeded(
-            state.ceiling, found.value
+    def step(self, sample: Sample, state: State, weights: PyTree | None) -> Proposal:
+        (mode, mixing, *_), ceiling = state.settings, state.ceiling
+        is_plain = mode == Mode.PLAIN
+        rejected = ceiling is not None and objective.is_exceeded(
+            ceiling, sample.point.value
         )
-        trial, new, accepted, rounding = self._propose(x, found.residual, state, rejected)
-        if state.ceiling is not None:
-            ceiling = objective.after(state.ceiling, found.value, accepted)
-            is_plain = ceiling.is_plain | ~new.anderson.window.started
-            new = new._replace(ceiling=ceiling._replace(is_plain=is_plain))
-        if state.ellipse is None:
-            return Round(trial, new, None, 1)
-        norms = state.anderson.window.residual_norm, new.anderson.window.residual_norm
-        shape = ellipse.after(state.ellipse, accepted, norms, rounding, self.stride)
-        return self._round(trial, new, shape)
-
-    def _round(self, x: PyTree, state: State, shape: Ellipse) -> Round:
-        """The round from x. It is a single step after a restart, or a plain step's NaN."""
-        window, guard, _ = state.anderson
-        is_round = (
-            (state.fallback.mode == Mode.ROUNDS) & window.started & (guard.damping == 1)
+        x, residual = (units.weighted(weights, v) for v in sample.point[:2])
+        new = anderson.propose(
+            state.anderson, x, residual, mixing, rejected=rejected, measures_move=True
         )
-        length = jnp.where(is_round, self.stride or ellipse.round_length(shape.width), 1)
-        is_chebyshev = is_round & (shape.width < 1)
-        if state.ceiling is not None:
-            is_chebyshev &= ~state.ceiling.is_plain
-        # Chebyshev steps are on trial too. If they fail, a plain step is not to blame.
-        guard = guard._replace(
-            extrapolated=guard.extrapolated | is_chebyshev,
-            num_failures=jnp.where(is_chebyshev, 0, guard.num_failures),
-        )
-        state = state._replace(anderson=state.anderson._replace(guard=guard), ellipse=shape)
-        width = jnp.where(is_chebyshev, shape.width, 1)
-        return Round(x, state, (x, width), length)
+        window, guard, _ = inner = new.state
 
-    def advance(
-        self, k: Array, x: PyTree, momentum: Any, image: PyTree, state: State
-    ) -> tuple[PyTree, Any]:
-        """A Chebyshev step from x. An entry that would become NaN stays where it is."""
-        last, width = momentum
-        beyond = ellipse.weight(k, width) - 1
-        y = tree.combine((1, image), (beyond, optax.tree.sub(image, last)))
-        y = signs.limit(y, x, image, state.signs, self.box)
-        y = jax.tree.map(lambda y, x: jnp.where(jnp.isnan(y), x, y), y, x)
-        return y, (x, width)
-
-    def _propose(
-        self, x: PyTree, residual: PyTree, state: State, rejected: Array | bool
-    ) -> tuple[PyTree, State, Array, Array]:
-        """The next point, the state for it, whether x was accepted, and its rounding."""
-        x, residual = (units.weighted(state.units, v) for v in (x, residual))
-        new = anderson.propose(state.anderson, x, residual, rejected=rejected)
-        window, guard, record = new.state
-        accepted, rounding = guard.num_failures == 0, tree.eps(x) * new.point_norm
-        norm = jnp.where(accepted, window.residual_norm, jnp.nan)
-        weights, reweighted = units.balance(state.units, x, residual, new.point_norm, norm)
-        progress, switched = fallback.after(
-            state.fallback, norm, record.first_norm, rounding, reweighted
-        )
-
-        image = units.unweighted(state.units, optax.tree.sub(window.point, window.residual))
-        kept = signs.after(state.signs, image) if self.keeps_signs else None
-        point = units.unweighted(state.units, window.point)
-        trial = units.unweighted(state.units, add(new.origin, new.step))
-        trial = signs.limit(trial, point, image, kept, self.box)
-
-        # A cleared history starts from a point whose residual is known to be finite.
-        restarts = switched | reweighted | ~window.started
-        is_plain = progress.mode == Mode.PLAIN
-        best = record.best_point
+        # The last accepted point, its plain step, and the trial, in the units of x.
+        image = tree.combine((1, window.point), (-mixing, window.residual))
+        points = window.point, image, tree.add(window.point, new.step)
+        x, image, trial = (units.unweighted(weights, v) for v in points)
+        rounding = tree.eps(x) * new.judged.point_norm
         if weights is not None:
-            best = optax.tree.where(reweighted & ~switched, window.point, best)
-        best = optax.tree.where(
-            switched & is_plain, self.x0, units.unweighted(state.units, best)
+            rounding /= tree.max_abs(weights)
+        kept, trial = signs.guarded(state.signs, self.box, trial, x, image, rounding)
+        if self.box is not None:
+            trial = signs.within(self.box, trial, x, image)
+
+        accepted, schedule = guard.num_failures == 0, state.schedule
+        if ceiling is not None:
+            ceiling = objective.after(ceiling, sample.point.value, accepted | is_plain)
+            ceiling = ceiling._replace(is_plain=ceiling.is_plain | is_plain)
+        if schedule is not None:
+            may_leap = ceiling is None or ~ceiling.is_plain
+            schedule, inner = schedule.after(
+                state.anderson, new, self.stride, mode == Mode.ROUNDS, may_leap
+            )
+        slope = jnp.fmax(state.slope, _slope(state.anderson, new.judged))
+        if schedule is not None:
+            seen = _slope_of_rise(state.anderson, new.judged, mixing)
+            slope = jnp.fmax(slope, jnp.where(mode == Mode.ROUNDS, seen, 0))
+        return Proposal(
+            x=optax.tree.where(is_plain, sample.image, trial),
+            state=State(inner, state.settings, kept, slope, ceiling, schedule),
+            norm=new.judged.residual_norm,
+            is_excluded=rejected,
+            needs_restart=~window.started & ~is_plain,
         )
-        inner = new.state._replace(attraction=attraction.in_new_units(record, reweighted))
-        inner = anderson.forget(inner, restarts | is_plain)
-        state = state._replace(anderson=inner, units=weights, signs=kept, fallback=progress)
-        return optax.tree.where(restarts, best, trial), state, accepted, rounding
+
+    def rounds(self, evaluate: Any, show: Any) -> Rounds | None:
+        if self.stride == 1:
+            return None
+
+        def chebyshev(keeps_signs: bool) -> CheapStep:
+            def step(
+                k: Array, x: PyTree, sample: Sample, last: _Momentum, state: State
+            ) -> tuple[PyTree, _Momentum]:
+                assert state.schedule is not None
+                held_back = 1 - state.settings.mixing
+                image = tree.combine((1, sample.image), (held_back, sample.point.residual))
+                y = ellipse.step(k, image, last, state.schedule.width)
+                if keeps_signs:
+                    y = signs.fraction_to_boundary(state.signs, self.box, y, x, image)
+                return signs.within(self.box, y, x, image), x
+
+            return step
+
+        return Rounds(
+            length=lambda state: state.schedule.num_cheap,
+            evaluate=evaluate,
+            show=show,
+            step=chebyshev(keeps_signs=True),
+            begin=lambda x, _: (x, x),
+            fast_step=chebyshev(keeps_signs=False),
+            is_fast=lambda state: ~state.signs.is_active,
+        )
+
+    def extrapolates(self, state: State) -> Array:
+        return state.settings.mode != Mode.PLAIN
+
+    def mixing(self, state: State) -> Array:
+        return state.settings.mixing
+
+    def will_move(self, state: State, last: Point, now: Point, ends: Ends) -> Array:
+        return signs.any_grows(state.signs, last, now, ends) & ~state.settings.has_escaped
+
+    def restart(self, x: PyTree, state: State, review: Review) -> Restart:
+        (window, _, record), old, schedule = state.anderson, state.settings, state.schedule
+        length = jnp.int32(1) if schedule is None else schedule.num_cheap + 1
+        settings = restarts.after(old, review, state.slope, length, record.abandoned)
+        is_switched, is_plain = settings.mode != old.mode, settings.mode == Mode.PLAIN
+        has_changed = review.is_reweighted | (settings.mixing != old.mixing)
+        is_due = is_switched | (~is_plain & (has_changed | ~window.started))
+        is_due, is_switched, is_plain = tree.once(is_due, is_switched, is_plain)
+
+        record = attraction.in_new_units(record, review.is_reweighted)
+        state = State(
+            anderson=anderson.forget(state.anderson._replace(attraction=record), is_due),
+            settings=settings,
+            signs=signs.released(state.signs, self.x0),
+            slope=jnp.zeros_like(state.slope),
+            ceiling=state.ceiling and objective.restarted(state.ceiling, is_due),
+            schedule=schedule and schedule.restarted(is_due),
+        )
+        origin = optax.tree.where(is_plain, self.x0, review.best)
+        return Restart(optax.tree.where(is_due, origin, x), state, is_switched)
+
+
+def _slope(old: AttractingAndersonState, new: Trial) -> Array:
+    """‖Δr‖ / ‖Δx‖ for the step to the point that was just judged, or else 0."""
+    is_clear = new.move_norm > _CLEAR_MOVE * tree.eps(new.point) * new.point_norm
+    is_clear &= old.window.started & jnp.isfinite(new.residual_norm)
+    return tree.finite_or_zero(jnp.where(is_clear, new.change_norm / new.move_norm, 0))
+
+
+def _slope_of_rise(old: AttractingAndersonState, new: Trial, mixing: Array) -> Array:
+    """‖Δr‖² / ⟨Δr, Δx⟩ across a round that has raised the residual, or else 0.
+
+    This is |λ|² / Re λ for the mode that grew, and a plain step is stable on that mode if
+    the mixing times this is below 2. The slow modes that make up most of Δx drop out.
+    """
+    slope = new.change_norm / new.move_along_change
+    has_risen = new.residual_norm > _CLEAR_RISE * old.window.residual_norm
+    return jnp.where(
+        has_risen & (slope > 0), jnp.minimum(slope, _MAX_RISE_STRETCH / mixing), 0
+    )

@@ -2,14 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import optax
-from jax import Array
 
+from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.fixed_point import objective
+from jaxrna.solvers.fixed_point.method import Proposal, Restart, Review, Sample
 from jaxrna.solvers.fixed_point.objective import Ceiling
-from jaxrna.solvers.loop.rounds import Round
-from jaxrna.solvers.loop.solver import Measurement, add, method_step
+from jaxrna.solvers.loop import units
+from jaxrna.solvers.loop.rounds import Rounds
 from jaxrna.transforms import nesting
 from jaxrna.transforms.constraints import Box
 
@@ -18,54 +20,58 @@ class State(NamedTuple):
     """The method's state and, with an objective, the plain step that a trial must match."""
 
     method: optax.OptState
-    ceiling: Ceiling | None
-    image: PyTree
+    ceiling: Ceiling | None = None
+    image: PyTree = None
 
 
 class GivenMethod(NamedTuple):
-    """One update of the method, and then `stride - 1` plain steps."""
+    """One update of the method, and then `stride - 1` plain steps. See `Method`."""
 
     x0: PyTree
     box: Box | None
-    method: optax.GradientTransformation
+    method: optax.GradientTransformationExtraArgs
     has_objective: bool
-    stride: int | None
+    stride: int
 
-    def init(self) -> State:
-        """The state before the first step."""
-        state = nesting.wrap(self.method).init(self.x0)
-        if nesting.has_line_search(state):
-            raise ValueError(
-                "This method has a line search, which needs an objective with a gradient. "
-                "Use it with minimize, or choose another method, such as jaxrna.anderson()."
-            )
+    def start(self) -> State:
+        state = nesting.init_without_objective(self.method, self.x0)
         if not self.has_objective:
-            return State(state, None, None)
+            return State(state)
         return State(state, objective.start(self.x0), self.x0)
 
-    def inspect(self, _: PyTree, state: State, found: Measurement) -> Measurement:
-        """Keeps a rejected point from the stopping rule."""
-        return objective.screened(state.ceiling, found)
+    def step(self, sample: Sample, state: State, weights: PyTree | None) -> Proposal:
+        x, residual, value, _ = sample.point
+        norm = tree.norm(units.weighted(weights, residual))
+        updates, inner = self.method.update(residual, state.method, x)
+        trial = tree.add(x, updates) if self.box is None else self.box.step(x, updates)
+        extra_evals = nesting.extra_evals(inner)
+        if state.ceiling is None:
+            return Proposal(trial, State(inner), norm, extra_evals=extra_evals)
 
-    def extrapolate(self, x: PyTree, state: State, found: Measurement) -> Round:
-        """The method's next point. After a rejection, it starts again from a plain step."""
-        move = add if self.box is None else self.box.step
-        step = method_step(self.method, x, state.method, found.residual, move)
-        trial, new = step.x, State(step.state, None, None)
-        if state.ceiling is not None:
-            rejected = objective.is_exceeded(state.ceiling, found.value)
-            image = optax.tree.where(
-                rejected, state.image, move(x, optax.tree.scale(-1, found.residual))
-            )
-            again = image, nesting.wrap(self.method).init(image)
-            trial, inner = optax.tree.where(rejected, again, (trial, step.state))
-            new = State(
-                inner, objective.after(state.ceiling, found.value, ~rejected), image
-            )
-        return Round(trial, new, None, self.stride or 1, step.num_evals)
+        # After a rejection, the method starts again from the last plain step.
+        rejected = objective.is_exceeded(state.ceiling, value)
+        image = optax.tree.where(rejected, state.image, sample.image)
+        again = image, self.method.init(image)
+        trial, inner = optax.tree.where(rejected, again, (trial, inner))
+        state = State(inner, objective.after(state.ceiling, value, ~rejected), image)
+        return Proposal(trial, state, norm, rejected, extra_evals=extra_evals)
 
-    def advance(
-        self, _: Array, __: PyTree, momentum: None, image: PyTree, ___: Any
-    ) -> tuple[PyTree, None]:
-        """A plain step."""
-        return image, momentum
+    def rounds(self, evaluate: Any, show: Any) -> Rounds | None:
+        def plain(k: Any, x: PyTree, sample: Sample, *_: Any) -> tuple[PyTree, None]:
+            return sample.image, None
+
+        length = self.stride - 1
+        return Rounds(lambda _: length, evaluate, show, plain) if length else None
+
+    def extrapolates(self, state: State) -> bool:
+        return False
+
+    def mixing(self, state: State) -> float:
+        return 1.0
+
+    def will_move(self, state: State, last: Any, now: Any, ends: Any) -> bool:
+        return False
+
+    def restart(self, x: PyTree, state: State, review: Review) -> Restart:
+        """The user's method is never restarted, and does not come back from a NaN."""
+        return Restart(x, state, has_broken_down=~jnp.isfinite(tree.max_abs(x)))

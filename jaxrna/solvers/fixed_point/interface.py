@@ -12,19 +12,16 @@ from jax.typing import ArrayLike
 
 from jaxrna._internal import checks, tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers import constrained
+from jaxrna.solvers.coordinates import untraced
+from jaxrna.solvers.coordinates.output import Function, Output
+from jaxrna.solvers.coordinates.unknowns import Unknowns
+from jaxrna.solvers.derivatives import implicit, inverses
 from jaxrna.solvers.fixed_point import solver
-from jaxrna.solvers.linear import inverses
-from jaxrna.solvers.loop import host, implicit, reporting, running, stopping, untraced
-from jaxrna.solvers.loop.solver import Measurement, Solver
+from jaxrna.solvers.loop import python_loop, reporting, running, stopping
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Iterate, Solution
-from jaxrna.solvers.unknowns import Unknowns
 from jaxrna.transforms import constraints
 from jaxrna.transforms.constraints import Constraints
-
-_Output = tuple[PyTree, Any, Any]  # The image, the objective and aux.
-_Map = Callable[[PyTree], _Output]
 
 _MAX_SHORT_RUN = 12  # As in an equilibrium layer. It gains nothing from more than 10 pairs.
 _IF_UNTRACEABLE = (
@@ -69,8 +66,9 @@ def fixed_point(
             clipped to them.
         frozen: A pytree of booleans, or a prefix of one, for the leaves to leave alone.
         rtol: If given, it stops when the residual norm is at most
-            `atol + rtol * (its first norm)`. By default it stops when the answer is right,
-            by a test that does not depend on the start or on the units.
+            `atol + rtol * (its first norm)`. By default it stops when the estimated error
+            of each leaf is small beside that leaf. A leaf that tends to zero is held to
+            the largest size that it has had, or to 1 if that is less.
         atol: A residual norm within this always passes.
         max_steps: The most updates to make.
         has_aux: Whether `fun` has a second output, to be returned as `aux`.
@@ -88,9 +86,10 @@ def fixed_point(
         objective: `objective(x, *args)` is a number that `fun` never raises, such as EM's
             negative log-likelihood. A trial that raises it is rejected. It is returned as
             `value`, and its calls are not counted.
-        adjoint_steps: If given, the linear solve in a derivative takes at most this many
-            steps, and what it has by then is used. 0 differentiates one step of the map at
-            the answer. By default the derivative is accurate, or NaN.
+        adjoint_steps: If given, the linear solve in a derivative takes this many products,
+            rounded up to whole cycles of four, and its best point is used. 0 differentiates
+            one step of the map at the answer. By default the derivative is accurate,
+            or NaN.
 
     Examples:
         Kepler's equation, and the derivative of its solution by the eccentricity:
@@ -102,64 +101,48 @@ def fixed_point(
     """
     args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
     adjoint_steps = stopping.adjoint_steps(adjoint_steps)
-    options = reporting.options(trace, progress, max_steps, callback)
     stride = None if stride is None else checks.count("stride", stride)
     if objective is not None and not callable(objective):
         raise TypeError(f"objective must be a function objective(x), got {objective!r}.")
     build = Partial(
-        _solver,
+        solver.for_map,
         method=method,
         stride=stride if jit else stride or 1,
-        each_step=not jit or bool(options.trace_length or options.callback),
         has_objective=objective is not None,
         is_short=isinstance(limits.max_steps, int) and limits.max_steps <= _MAX_SHORT_RUN,
     )
-    with contextlib.nullcontext() if jit else host.precision_of(x0):
+    with contextlib.nullcontext() if jit else untraced.precision_of(x0):
         unknowns = Unknowns(x0, frozen)
         box = constraints.parse(unknowns.start, bounds)
-    options = unknowns.showing_whole(options)
+    trace, callback = unknowns.showing_whole(trace), unknowns.showing_whole(callback)
+    options = reporting.options(trace, progress, max_steps, callback)
     if not jit:
         fun = unknowns.taking_an_array(fun)
         objective = objective and unknowns.taking_an_array(objective)
 
-    def call(x: PyTree, *args: Any) -> _Output:
+    def call(x: PyTree, *args: Any) -> Output:
         value = None
         if objective is not None:  # With jit=False, either function may overwrite x.
             value = objective(unknowns.merge(x if jit else untraced.copied(x)), *args)
         image, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
-        return unknowns.select("fun's output", image), value, aux
+        return Output(unknowns.select("fun's output", image), value, aux)
 
     if not jit:
-        value, aux = objective and untraced.VALUE, untraced.AUX if has_aux else None
-        function = untraced.Function(lambda x: call(x, *args), ("fun's output", value, aux))
-        data, is_default = (unknowns.start, box), method is None
-        solution = host.solve(build, function, data, limits, options, may_pad=is_default)
-        return unknowns.complete(solution)
+        parts = "fun's output", objective is not None, has_aux
+        function = untraced.Function(lambda x: call(x, *args), *parts)
+        user = untraced.Untraced(function, unknowns.start, box, may_pad=method is None)
+        return unknowns.complete(python_loop.without_jit(build, user, limits, options))
 
-    x = constrained.clipped(unknowns.start, box)
+    x = constraints.clipped(unknowns.start, box)
     with unknowns.explaining_errors(_IF_UNTRACEABLE):
         program, x = running.traced(call, x, args, settings=(box, limits), method=method)
     solution = running.solve(build, program, (x, box), limits, options)
     return unknowns.complete(_differentiable(solution, program, box, limits, adjoint_steps))
 
 
-def _evaluate(function: _Map, box: Constraints | None, x: PyTree) -> Measurement:
-    image, value, aux = function(x)
-    image = constrained.clipped(checks.cast_like("fun's output", image, "x0", x), box)
-    value = None if value is None else checks.real_scalar(value)
-    return Measurement(optax.tree.sub(x, image), value, aux, details=image)
-
-
-def _solver(
-    function: _Map, data: tuple[PyTree, Constraints | None], **choices: Any
-) -> Solver:
-    x0, box = data
-    return solver.for_map(lambda x: _evaluate(function, box, x), x0, bounds=box, **choices)
-
-
 def _differentiable(
     solution: Solution,
-    function: _Map,
+    function: Function,
     box: Constraints | None,
     limits: Limits,
     adjoint_steps: ArrayLike | None,
@@ -173,8 +156,6 @@ def _differentiable(
     return dataclasses.replace(found, value=found.aux[0], aux=found.aux[1])
 
 
-def _with_value_in_aux(function: _Map, box: Constraints | None, x: PyTree) -> Measurement:
-    found = _evaluate(function, box, x)
-    return Measurement(
-        found.residual, aux=(jax.tree.map(tree.widen, found.value), found.aux)
-    )
+def _with_value_in_aux(function: Function, box: Constraints | None, x: PyTree) -> Output:
+    point = solver.sample_of(Partial(solver.checked, function), box, x).point
+    return Output(point.residual, aux=(jax.tree.map(tree.widen, point.value), point.aux))

@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop.solver import Measurement
 
 _ROUNDING = 16  # In epsilons of the value, which is most often a long sum.
 
@@ -30,11 +29,9 @@ def is_exceeded(ceiling: Ceiling, value: Array) -> Array:
     return ~ceiling.is_plain & ~(value.astype(slack.dtype) <= ceiling.value + slack)
 
 
-def screened(ceiling: Ceiling | None, found: Measurement) -> Measurement:
-    """The measurement, which the stopping rule will not judge if its point is rejected."""
-    if ceiling is None:
-        return found
-    return found._replace(is_judged=~is_exceeded(ceiling, found.value))
+def restarted(ceiling: Ceiling, is_due: Array) -> Ceiling:
+    """Accepts the next point whatever its value, if a restart `is_due`."""
+    return ceiling._replace(is_plain=ceiling.is_plain | is_due)
 
 
 def after(ceiling: Ceiling, value: Array, accepted: Array) -> Ceiling:

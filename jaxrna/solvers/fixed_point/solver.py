@@ -1,7 +1,6 @@
-"""The solver for a map: a method, and how often it extrapolates."""
+"""The solver for a map: a method, its lean step, and the checkpoint."""
 
-import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax
@@ -9,117 +8,137 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import tree
-from jaxrna._internal.packing import unpacked
+from jaxrna._internal import checks, tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers import constrained
+from jaxrna.solvers.coordinates import joining
+from jaxrna.solvers.coordinates.output import Function, Output
+from jaxrna.solvers.fixed_point import checkpoint
+from jaxrna.solvers.fixed_point.checkpoint import Record, State
 from jaxrna.solvers.fixed_point.extrapolation import Anderson
 from jaxrna.solvers.fixed_point.given_method import GivenMethod
-from jaxrna.solvers.loop import joining, reporting, rounds
-from jaxrna.solvers.loop.solver import Measurement, Solver, Step
-from jaxrna.solvers.solution import Solution
+from jaxrna.solvers.fixed_point.method import Method, Sample
+from jaxrna.solvers.loop import ellipse, legs
+from jaxrna.solvers.loop.accuracy import NOISE
+from jaxrna.solvers.loop.driver import Ending, Solver, Start, Step
+from jaxrna.solvers.loop.legs import Point
+from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.solution import Status
+from jaxrna.transforms import nesting
 from jaxrna.transforms.constraints import Constraints
-
-Evaluate = Callable[[PyTree], Measurement]
-"""Gives x - g(x) as the residual. If it gives g(x) as the details, rounds take that."""
 
 # Up to this size, twice the memory saves more in steps than it adds to each.
 _MAX_SMALL_PROBLEM = 100_000
-_MEMORY_IN_ROUNDS = 5
-# Rounds take half as many evaluations again. That pays only if the history is costly to
-# read, and the map costs less than about 20 stencils.
-_MIN_SIZE_FOR_ROUNDS = 2048
-_MAX_COST_FOR_ROUNDS = 40
-_FUSED = 0.25  # What an elementwise operation costs, where a stencil costs about 2.
 
 
 def for_map(
-    evaluate: Evaluate,
-    x0: PyTree,
+    function: Function,
+    data: tuple[PyTree, Constraints | None],
+    limits: Limits,
     *,
-    stride: int | None,
-    each_step: bool = False,
     method: optax.GradientTransformation | None = None,
-    bounds: Constraints | None = None,
+    stride: int | None = None,
     has_objective: bool = False,
     is_short: bool = False,
-    keeps_signs: bool = True,
 ) -> Solver:
     """Finds a fixed point.
 
     Args:
-        evaluate: Measures a point.
-        x0: The start.
-        stride: The steps from one extrapolation to the next, or None to choose by cost.
-        each_step: Whether the loop must see every point of a round.
+        function: Gives the image, and the objective if there is one.
+        data: The start, and the bounds, which hold for it.
+        limits: The user's tolerances.
         method: The user's own method.
-        bounds: They hold for the start, and for each image that `evaluate` finds.
-        has_objective: Whether `evaluate` gives a value, which a trial must not raise.
+        stride: The steps from one extrapolation to the next, or None to choose by cost.
+        has_objective: Whether there is a value, which a trial must not raise.
         is_short: Whether the run has too few steps to fill a long memory.
-        keeps_signs: Whether an entry that has never changed sign is kept off zero.
     """
-    if stride is None and (method is not None or not _is_large_and_cheap(evaluate, x0)):
-        stride = 1
-    in_rounds = stride != 1
-    box = None if bounds is None else bounds.box
-    join = joining.joiner(x0) if method is None and box is None else lambda x: x
+    function, (x0, bounds) = functools.partial(checked, function), data
     if method is None:
-        memory = _MEMORY_IN_ROUNDS if in_rounds else _memory_size(x0, is_short)
-        chosen = Anderson(join(x0), box, memory, has_objective, stride, keeps_signs)
+        function, x0, bounds = joining.joined(function, x0, bounds)
+    box, evaluate = bounds and bounds.box, functools.partial(sample_of, function, bounds)
+    if method is not None:
+        chosen = GivenMethod(x0, box, nesting.wrap(method), has_objective, stride or 1)
     else:
-        chosen = GivenMethod(x0, box, method, has_objective, stride)
+        if stride is None and not ellipse.pays(lambda x: evaluate(x).point.residual, x0):
+            stride = 1
+        memory = _memory_size(x0, is_short) if stride == 1 else ellipse.MEMORY_SIZE
+        chosen = Anderson(x0, box, memory, has_objective, stride)
 
-    def call(x: PyTree, _: Any) -> Measurement:
-        found = evaluate(unpacked(x))
-        residual = join(found.residual)
-        image = (
-            optax.tree.sub(x, residual) if found.details is None else join(found.details)
-        )
-        if bounds is not None:
-            residual = constrained.nan_if_invalid(bounds, residual)
-        return found._replace(residual=residual, details=image)
+    def start() -> Start:
+        blank = legs.blank(x0, lambda: evaluate(x0).point)
+        return Start(x0, *checkpoint.start(blank, chosen.start()))
 
-    def measure(x: PyTree, state: Any, found: Measurement) -> Measurement:
-        return chosen.inspect(x, state, found._replace(details=None))
+    def finish(record: Record, status: Array) -> Ending:
+        if bounds is None:
+            return Ending(record.best, status)
+        return _onto_bounds(evaluate, bounds, limits, record, status)
 
-    def advance(k: Array, x: PyTree, momentum: Any, image: PyTree, state: Any) -> Any:
-        return chosen.advance(k, x, momentum, image.details, state)
-
-    solver = rounds.solver(
-        rounds.Rounds(call, measure, chosen.extrapolate, advance),
-        first=Step(chosen.x0, chosen.init()),
-        each_step=each_step and in_rounds,
+    sampling = {
+        "evaluate": lambda x, _: evaluate(x),
+        "show": lambda x, s, _: s.point.shown(),
+    }
+    rounds = chosen.rounds(**sampling)
+    return Solver(
+        start=start,
+        **sampling,
+        step=functools.partial(_step, chosen),
+        checkpoint=functools.partial(checkpoint.checkpoint, chosen, limits),
+        finish=finish,
+        rounds=rounds and rounds.on_part(lambda state: state.method),
     )
-    if bounds is not None:
-        return solver._replace(finish=lambda *end: _onto_bounds(evaluate, bounds, *end))
-    return joining.showing_apart(solver)
+
+
+def checked(function: Function, x: PyTree) -> Output:
+    """The output, in the dtypes of x. It raises if the output does not fit."""
+    image, value, aux = function(x)
+    image = checks.cast_like("fun's output", image, "x0", x)
+    return Output(image, None if value is None else checks.real_scalar(value), aux)
+
+
+def sample_of(function: Function, bounds: Constraints | None, x: PyTree) -> Sample:
+    """Evaluates the map, whose image is clipped to the bounds."""
+    image, value, aux = function(x)
+    image = image if bounds is None else bounds.box.clip(image)
+    residual = optax.tree.sub(x, image)
+    residual = residual if bounds is None else bounds.nan_if_invalid(residual)
+    return Sample(Point(x, residual, value, aux), image)
+
+
+def _step(
+    method: Method, _: PyTree, sample: Sample, state: State, num_steps: Array
+) -> Step:
+    """One update of the method. The leg keeps the point if it is the best so far."""
+    point, leg = sample.point, state.leg
+    new = method.step(sample, state.method, state.weights)
+    norm = new.norm
+    if state.weights is not None:
+        norm = tree.norms(point.residual, scales=tree.one_if_zero(norm)[None])[0]
+    counts = jnp.logical_not(new.is_excluded) & (
+        point.value is None or jnp.isfinite(point.value)
+    )
+    passes = counts & (norm <= leg.tolerance)
+    leg = leg.taking(point, new.norm, passes | (counts & (new.norm < leg.norm)), num_steps)
+    peak = jnp.maximum(state.peak, tree.finite_or_zero(norm))
+    is_over = passes | (leg.norm <= leg.target) | (num_steps >= leg.deadline)
+    state = State(new.state, leg, peak, state.weights)
+    return Step(new.x, state, is_over | new.needs_restart, new.extra_evals)
 
 
 def _memory_size(x0: PyTree, is_short: bool) -> int:
     return 20 if 10 < tree.dimension(x0) <= _MAX_SMALL_PROBLEM and not is_short else 10
 
 
-def _is_large_and_cheap(evaluate: Evaluate, x0: PyTree) -> bool:
-    if tree.dimension(x0) < _MIN_SIZE_FOR_ROUNDS:
-        return False
-    cost = rounds.relative_cost(lambda x: evaluate(x).residual, x0, _FUSED)
-    return cost <= _MAX_COST_FOR_ROUNDS
-
-
 def _onto_bounds(
-    evaluate: Evaluate, bounds: Constraints, solution: Solution, tolerance: Array
-) -> Solution:
-    """Puts on its bound each unknown that the map puts there, if that point passes."""
+    evaluate: Any, bounds: Constraints, limits: Limits, record: Record, status: Array
+) -> Ending:
+    """Puts on its bound each unknown that the map puts there, if that point is as good."""
+    best = record.best
     x = jax.tree.map(
         lambda x, y, lower, upper: jnp.where((y == lower) | (y == upper), y, x),
-        *(solution.x, evaluate(solution.x).details, *bounds.box),
+        *(best.x, evaluate(best.x).image, *bounds.box),
     )
-    found = evaluate(x)
-    norm, value = tree.norm(found.residual), jax.tree.map(tree.widen, found.value)
-    x, value, aux, norm = optax.tree.where(
-        solution.success & (norm <= tolerance),
-        (x, value, found.aux, norm),
-        (solution.x, solution.value, solution.aux, solution.residual_norm),
-    )
-    solution = dataclasses.replace(solution, x=x, value=value, aux=aux, residual_norm=norm)
-    return reporting.with_evals(solution, after=2)
+    moved, tolerance = evaluate(x).point.shown(), limits.tolerance(record.first[1])
+    if limits.rtol is None:
+        rounding = NOISE * tree.eps(x) / 2 * tree.norm(x)
+        tolerance = jnp.maximum(tolerance, 2 * best.residual_norm + rounding)
+    passes = (status == Status.CONVERGED) & (moved.residual_norm <= tolerance)
+    return Ending(optax.tree.where(passes, moved, best), status, extra_evals=2)

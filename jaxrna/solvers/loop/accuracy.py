@@ -1,258 +1,282 @@
-"""The test for when no `rtol` is given: whether the answer is right, in every leaf.
+r"""Is the answer right? A small residual proves little, so this estimates the error.
 
-A residual that has fallen far proves little after a steep or distant start. So the error
-in each leaf is estimated: its residual, times the largest recent ratio of a step's length
-to the change that it made in that residual. The error must be small beside the leaf's own
-size. The tolerances are powers of the default `rtol`, which suits them to each precision.
+In each leaf, with Δ the change across a whole leg, and r the residual,
+
+    error ≈ (‖Δx‖ / ‖Δr‖) · max(‖r‖, the rounding in r) ≤ tolerance · scale.
+
+The ratio is a secant estimate of the norm of the inverse Jacobian, and the largest of the
+last legs is taken. The scale is the norm of the leaf, or the spread of the entries if that
+is less, so that adding a constant to x does not loosen the test.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+import functools
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import optax
-from jax import Array, lax
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from jaxrna._internal import axes, leaves, tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import stopping
-from jaxrna.solvers.loop.points import Move, Point
-from jaxrna.solvers.loop.solver import Measurement
+from jaxrna.solvers.loop.legs import Ends, Point
+from jaxrna.solvers.loop.progress import LEG_FALL
 
-T = TypeVar("T")
 
-# A method moves along its slowest direction only about once in this many steps. So the
-# ratios of as many are kept, and a result must last as long.
-_RECENT_STEPS = 10
-# Fewer will do once the gradient has fallen so far. A fall by 1e-4 can hide the flat
-# direction of a log-cosh fit.
-_STEPS_TO_CONFIRM, _DEEP_FALL = 4, 1e-8
-# These count rounding errors of x. So many may always be noise; so many once the steps gain
-# nothing; and so many after a stall, since a long computation adds more.
-NOISE = 4
-_NOISE_WHEN_IDLE = 32
-_NOISE_WHEN_STALLED = 200
-# Within so many, the steps of a slow map change its residual by less than rounding does.
-_NEAR_NOISE = 4000
-_CLEAR_FALL = 0.9  # That of a small leaf, far from its answer, in one step.
-# A minimum at zero, as of x⁴, is measured against this share of the size that x has had.
+class Tolerances(NamedTuple):
+    """Each is a share of the scale of a leaf."""
+
+    residual: Array
+    error: Array
+    error_when_halted: Array  # Once rounding keeps the run from doing better.
+
+
+# By the largest machine epsilon that they suit: float64, float32 and half precision.
+FOR_MAPS = {1e-10: (1e-8, 1e-7, 2e-5), 1e-5: (1e-5, 3e-4, 2e-3), 1.0: (2e-2, 5e-2, 1e-1)}
+FOR_MINIMA = {1e-10: (1e-8, 1e-6, 1e-4), 1e-5: (1e-4, 1e-3, 1e-2), 1.0: (1e-1, 1e-1, 3e-1)}
+# Linear systems and saddle points, which have no saturating steps to mislead the ratio.
+FOR_SYSTEMS = FOR_MAPS | {1e-5: (1e-4, 1e-3, 2e-3)}
+
+# In rounding errors of x. So many may always be noise, and so many once the run has halted,
+# since a long computation adds more.
+NOISE, NOISE_WHEN_HALTED = 4, 200
+_LEGS_KEPT = 3  # One leg may miss the slowest direction.
+# In rounding errors. A smaller change in the residual gives no new ratio.
+_CLEAR_CHANGE = 100
+# If a leaf has moved by less than this share of another, each beside its own size, then the
+# change in its gradient may be the other's doing.
+_MIN_SHARE = 0.01
+# Far out, x + 1 rounds to x, which is no fixed point. So the rounding in x may be at most
+# this share of an earlier residual, or so many times that at the start.
+_MAX_ROUNDING, _MAX_ROUNDING_GROWTH = 0.01, 20
+COUPLING = 1e-3  # Of the largest relative change in a residual, this counts for every leaf.
+LEGS_TO_CONFIRM = 2  # After the start.
+# A minimum at zero, as of x⁴, is held to this share of the size it has had.
 _NEAR_ZERO = 0.01
-# Near rounding, steps are too short to show all of a slow map: on a lasso in float32 the
-# error is 3 times the estimate.
-_MARGIN = 5
 
 
-class Evidence(NamedTuple):
-    """What the steps have told of each leaf."""
+class Precision(NamedTuple):
+    """The rounding and the tolerances of each leaf."""
 
-    ratios: Array  # A row for each recent step, which is zero where it told nothing.
-    final_ratio: Array  # The largest since the residual came near its rounding error.
-    least_norms: Array
-    largest_sizes: Array  # Of the points that were best.
-    spread: Array  # Of the best point. For a map, of the last.
-    num_steps: Array
-    num_idle: Array  # Steps since the last gain.
-    num_settled: Array  # Steps for which the best point has been accurate.
+    unit_roundoff: Array
+    tolerances: Tolerances
+    mixing: Array | float = 1.0  # A steep map magnifies the rounding in x by one over this.
 
+    @classmethod
+    def of(
+        cls, x: PyTree, table: dict[float, tuple[float, ...]], has_halted: Array
+    ) -> "Precision":
+        """Each leaf's own. A halted run gets the coarsest, whose noise may reach all."""
 
-class Observation(NamedTuple):
-    """A new point, and what the rest of the stopping rule has found."""
+        def row(eps: float) -> tuple[float, ...]:
+            return eps / 2, *next(row for limit, row in table.items() if eps < limit)
 
-    x: PyTree
-    found: Measurement
-    point: Point
-    move: Move
-    is_best: Array
-    stalled: Array
-    span: tuple[Array, Array]  # The steps taken before this move, and after it.
+        own = np.array([*map(row, leaves.eps(x))], tree.real_dtype(x)).T
+        coarsest = np.broadcast_to(own.max(1, keepdims=True), own.shape)
+        rows = own if (own == coarsest).all() else jnp.where(has_halted, coarsest, own)
+        return cls(rows[0], Tolerances(*rows[1:]))
 
 
-def start(first: Point) -> Evidence:
-    """Knows nothing yet."""
-    zero, none = jnp.zeros((), jnp.int32), jnp.zeros_like(first.norms)
-    ratios = lax.broadcast(none, (_RECENT_STEPS,))
-    return Evidence(ratios, none, first.norms, first.sizes, first.size, zero, zero, zero)
+class Estimate(NamedTuple):
+    """What the legs have told of each leaf."""
 
+    ratios: Array  # A row for each recent leg, the newest first. Zero where none is known.
+    largest_sizes: Array
+    num_legs: Array
 
-def is_rounding(x: PyTree, found: Measurement, point: Point) -> Array:
-    """Whether the residual of a map is all rounding, so that its start is the answer."""
-    passes = (point.norms <= NOISE * tree.eps(x) / 2 * point.sizes).all()
-    # A veto that answers for whole leaves is too costly to compile for the start as well.
-    return passes & (found.is_auxiliary is None and ~_is_vetoed(found, False))
+    @classmethod
+    def start(cls, x: PyTree, dtype: DTypeLike | None = None) -> "Estimate":
+        """Knows nothing yet."""
+        none = jnp.zeros((_LEGS_KEPT, leaves.count(x)), dtype or tree.real_dtype(x))
+        return cls(none, none[0], jnp.full((), -1, jnp.int32))
 
-
-def _is_vetoed(found: Measurement, stalled: Array | bool) -> Array:
-    answers = jnp.atleast_1d(False if found.veto is None else found.veto())
-    return jnp.where(stalled, answers[-1], answers[0])
-
-
-def leaf_gained(evidence: Evidence, point: Point, eps: float) -> Array | bool:
-    """Whether a leaf's residual has reached a new low that the whole norm could hide.
-
-    A slow, small leaf does so long after a large one has reached its rounding.
-    """
-    if len(point.norms) == 1 or point.gain is not None:
-        return False
-    clear = point.norms > _NOISE_WHEN_IDLE * eps / 2 * point.sizes
-    return (clear & (point.norms < evidence.least_norms)).any()
-
-
-def judge(
-    evidence: Evidence, new: Observation, first: Point, best: Point
-) -> tuple[Evidence, Array]:
-    """Takes in a step. Says whether a map's new point is right, or the best minimum."""
-    point, eps = new.point, tree.eps(new.x)
-    gained = new.is_best | leaf_gained(evidence, point, eps)
-    evidence = _with_ratios(evidence, new)._replace(
-        least_norms=jnp.where(
-            (point.norms < evidence.least_norms) | (evidence.least_norms == 0),
-            tree.finite_or_zero(point.norms),
-            evidence.least_norms,
-        ),
-        largest_sizes=jnp.fmax(evidence.largest_sizes, jnp.where(gained, point.sizes, 0)),
-        num_steps=evidence.num_steps + 1,
-        num_idle=_num_idle(evidence, point, gained, eps),
-    )
-    if point.gain is None:
-        return evidence, _is_fixed_point(evidence, new, first)
-    return _is_minimum(evidence, new, first, optax.tree.where(new.is_best, point, best))
-
-
-def _num_idle(evidence: Evidence, point: Point, gained: Array, eps: float) -> Array:
-    left = 0
-    if point.gain is None and len(point.norms) > 1:
-        # When the whole residual is rounding, a leaf that is noise still sets a small
-        # record now and then. A slow leaf sets one at every step.
-        is_small = (point.norms >= _CLEAR_FALL * evidence.least_norms).all()
-        is_small &= point.norm <= NOISE * eps / 2 * point.size
-        left = jnp.where(is_small, jnp.maximum(evidence.num_idle - 1, 0), 0)
-    return jnp.where(gained, left, evidence.num_idle + 1)
-
-
-def _with_ratios(evidence: Evidence, new: Observation) -> Evidence:
-    point, (_, lengths, changes) = new.point, new.move
-    rounding, is_map = tree.eps(new.x) / 2 * point.sizes, point.gain is None
-    if not is_map:  # A leaf may be far from its minimum, with steps too short to move it.
-        lengths = jnp.maximum(lengths, rounding)
-    ratio, noise = lengths / changes, NOISE * rounding if is_map else 0
-    usable = (ratio > 0) & (changes > noise)
-    shifted = jnp.concatenate([evidence.ratios[1:], ratio[None]])
-    evidence = evidence._replace(ratios=jnp.where(usable, shifted, evidence.ratios))
-    if not is_map:
-        return evidence
-    # On a slow map the last steps are noise, which would push the true ratios out.
-    is_final = point.norms <= _NEAR_NOISE * rounding
-    final = jnp.where(is_final, lengths / jnp.maximum(changes, noise), 0)
-    return evidence._replace(final_ratio=jnp.fmax(evidence.final_ratio, final))
-
-
-def _errors(evidence: Evidence, norms: Array) -> Array:
-    """The distance of each leaf from the solution: infinite until a step has told of it."""
-    ratios = evidence.ratios.max(0)
-    errors = jnp.where(ratios > 0, jnp.maximum(ratios, evidence.final_ratio), jnp.inf)
-    return jnp.where(norms == 0, 0, errors * norms)
-
-
-def _is_idle(evidence: Evidence, new: Observation) -> Array:
-    """A slow run gains less than a rounding error a step, so it gets longer to show it."""
-    wait = jnp.maximum(_RECENT_STEPS, evidence.num_steps // 4)
-    return (evidence.num_idle >= wait) | new.stalled
-
-
-def _is_noise(evidence: Evidence, point: Point, errors: Array, x: PyTree) -> Array:
-    """Which leaves of an idle run are zero but for rounding, in them or in others."""
-    reach = point.sizes + errors
-    # Neither a distant start nor a leap may loosen the test.
-    unit = jnp.minimum(evidence.largest_sizes, jnp.maximum(point.size, 1))
-    vanished = reach <= stopping.default_rtol(x) * unit
-    # A leaf that starts at its answer, zero, has no size but what other leaves pass on.
-    rounding = _NOISE_WHEN_STALLED * tree.eps(x) * point.size
-    return vanished | ((reach <= rounding) & (point.sizes <= 2 * NOISE * errors))
-
-
-def _is_fixed_point(evidence: Evidence, new: Observation, first: Point) -> Array:
-    point, rtol = new.point, stopping.default_rtol(new.x)
-    norms, sizes, rounding = point.norms, point.sizes, tree.eps(new.x) / 2 * point.sizes
-    errors, is_idle = _errors(evidence, norms), _is_idle(evidence, new)
-
-    # A residual that rounding explains will do, unless the map is too slow for that.
-    noise = jnp.where(is_idle, _NOISE_WHEN_IDLE, NOISE)
-    noise = jnp.where(new.stalled, _NOISE_WHEN_STALLED, noise).astype(norms.dtype)
-    hidden = evidence.final_ratio * jnp.maximum(norms, rounding)
-    is_exact = (norms <= noise * rounding) & (hidden <= rtol**0.5 / _MARGIN * sizes)
-    is_exact |= sizes + errors <= rtol**2.5 * jnp.minimum(evidence.largest_sizes, 1)
-    is_exact |= is_idle & _is_noise(evidence, point, norms, new.x)
-
-    is_auxiliary = new.found.is_auxiliary
-    if is_auxiliary is not None:  # The veto tells a leaf on a kink from one that is stuck.
-        is_exact |= is_auxiliary | (norms == 0)
-
-    def passes(spread: Array) -> Array:
-        scales = jnp.minimum(sizes, spread)
-        # From a warm start the residual cannot fall far. More steps must pass instead.
-        is_warm = first.norm <= rtol**0.75 * jnp.minimum(point.size, spread)
-        is_warm &= evidence.num_steps >= _RECENT_STEPS
-        is_warm |= is_auxiliary is not None  # Then the first residual may be all theirs.
-        has_fallen = (norms <= rtol * scales) & (
-            is_warm | (point.norm <= rtol * first.norm)
+    def after(self, ratios: Array, is_clear: Array, sizes: Array) -> "Estimate":
+        """Takes in a leg. Unless it `is_clear`, it can only raise the newest ratios."""
+        ratios = jnp.where(jnp.isfinite(ratios) & (self.num_legs >= 0), ratios, 0)[None]
+        pushed = jnp.concatenate([ratios, self.ratios[:-1]])
+        raised = jnp.concatenate([jnp.maximum(ratios, self.ratios[:1]), self.ratios[1:]])
+        return Estimate(
+            jnp.where(jnp.atleast_2d(is_clear), pushed, raised),
+            jnp.fmax(self.largest_sizes, sizes),
+            self.num_legs + 1,
         )
-        accurate = has_fallen & (errors <= rtol**0.75 * scales)
-        return (accurate | is_exact).all()
 
-    def passes_in_full() -> Array:
-        spread = leaves.spread(new.x, new.found.counts)
-        return passes(spread) & ~_is_vetoed(new.found, new.stalled)
-
-    nearly = passes(point.size) & jnp.isfinite(point.norm)
-    if is_auxiliary is not None:  # Such a veto costs several steps, and may hold for long.
-        before, after = (steps // _RECENT_STEPS for steps in new.span)
-        nearly &= (after > before) | new.stalled
-    is_costly = new.found.veto is not None
-    return nearly & _only_if(nearly, passes_in_full, nearly, new.x, is_costly)
+    @property
+    def units(self) -> Array:
+        """What a leaf that tends to zero is held to. A distant start must not loosen it."""
+        return jnp.minimum(self.largest_sizes, 1)
 
 
-def _is_minimum(
-    evidence: Evidence, new: Observation, first: Point, best: Point
-) -> tuple[Evidence, Array]:
-    rtol, eps = stopping.default_rtol(new.x), tree.eps(new.x)
-    errors, rounding = _errors(evidence, best.norms), eps / 2 * best.sizes
-    spread = _only_if(
-        new.is_best, lambda: leaves.spread(new.x, new.found.counts), evidence.spread, new.x
+def scales(point: Point, sizes: Array) -> Array:
+    """The norm of each leaf, or the spread of x if that is less.
+
+    Entries that rest at zero do not count, such as padding.
+    """
+    counts = jax.tree.map(lambda x, r: (x != 0) | (r != 0), point.x, point.residual)
+    return jnp.minimum(sizes, leaves.spread(point.x, counts))
+
+
+def after_map_leg(
+    estimate: Estimate, ends: Ends, precision: Precision, has_fallen: Array
+) -> Estimate:
+    """Takes in a leg whose residual has the units of x, and is rounded as coarsely."""
+    rounding = precision.unit_roundoff * ends.sizes
+    # A leaf whose own residual hardly changes may have been moved by that of another.
+    shares = tree.finite_or_zero(
+        ends.changes / jnp.fmax(estimate.largest_sizes, ends.sizes)
     )
-    spread = jnp.where(new.is_best, spread, evidence.spread)
-    near_zero = _NEAR_ZERO * jnp.minimum(evidence.largest_sizes, 1)
-    scales = jnp.minimum(best.sizes, spread) + jnp.maximum(near_zero - best.sizes, 0)
-
-    gain, value = best.gain.astype(best.value.dtype), abs(best.value)
-    flat = gain <= rtol**0.75 * value
-    # If the least value is zero, a tiny change in x could gain all that is left.
-    is_zero = value <= eps**2 * jnp.minimum(abs(first.value), 1)
-    cannot_gain = flat | is_zero | (value <= rtol**0.5 * gain)
-    is_noise = _is_idle(evidence, new) & cannot_gain & (len(errors) > 1)
-    is_noise &= _is_noise(evidence, best, errors, new.x)
-
-    small = errors <= rtol**0.75 * scales + 2 * NOISE * rounding
-    # A long step that has not raised the value shows a flat direction, as in log-cosh.
-    is_level = new.point.value <= best.value + NOISE * tree.eps(value) * value
-    small &= ~is_level | (new.move.lengths <= rtol**0.75 * jnp.maximum(scales, best.sizes))
-    settled = jnp.where((small | is_noise).all() & cannot_gain, evidence.num_settled + 1, 0)
-    has_fallen = flat & (best.norm <= _DEEP_FALL * first.norm)
-    passes = settled >= jnp.where(has_fallen, _STEPS_TO_CONFIRM, _RECENT_STEPS)
-    close = (errors <= rtol**0.5 * scales + _NOISE_WHEN_STALLED * rounding) | is_noise
-    passes |= new.stalled & close.all()
-
-    # Far out on -log x any error seems small, but the value could still fall.
-    is_far = eps / 2 * best.size > jnp.maximum(first.size, 1)
-    passes &= ~(is_far & (gain > rtol**0.5 * first.value - rtol**0.5 * best.value))
-    return evidence._replace(spread=spread, num_settled=settled), passes
+    least = jnp.maximum(
+        NOISE * rounding, COUPLING * jnp.minimum(shares.max(), 1) * ends.sizes
+    )
+    ratios = ends.moves / jnp.maximum(ends.changes, least)
+    is_clear = has_fallen & (ends.changes > _CLEAR_CHANGE * rounding)
+    return estimate.after(ratios, is_clear, ends.sizes)
 
 
-def _only_if(
-    needed: Array, compute: Callable[[], T], otherwise: T, x: PyTree, costly: bool = False
-) -> T:
-    """`compute()`, which is skipped if not needed, and `costly` or reading a large `x`."""
-    if tree.dimension(x) < tree.LARGE and not costly:
-        return compute()
-    names = axes.varying_in((x, otherwise))
-    branches = (lambda: axes.vary(compute(), names), lambda: axes.vary(otherwise, names))
-    return lax.cond(axes.max_over_batch(needed), *branches)
+def is_fixed_point(
+    estimate: Estimate, point: Point, ends: Ends, precision: Precision, has_halted: Array
+) -> Array:
+    """Which leaves are right, for a residual in the units of x."""
+    passes = functools.partial(_are_within, estimate, ends, precision, has_halted)
+    may_pass = passes(ends.sizes)  # No scale is larger, and the spread takes three passes.
+    return axes.skipping(
+        ~may_pass.any(), lambda: passes(scales(point, ends.sizes)), may_pass, point.x
+    )
+
+
+def _are_within(
+    estimate: Estimate, ends: Ends, precision: Precision, has_halted: Array, scales: Array
+) -> Array:
+    limits, rounding = precision.tolerances, precision.unit_roundoff * ends.sizes
+    has_vanished = is_zero(estimate, ends, precision, has_halted)
+    errors = _map_errors(estimate, ends, precision)
+    # The residual of one leaf may drive the error of another.
+    shares = jnp.where(
+        has_vanished | is_noise(ends, precision), 0, ends.residuals / ends.sizes
+    )
+    driven = estimate.ratios.max(0) * tree.finite_or_zero(shares).max() * ends.sizes
+    is_close = jnp.maximum(errors, driven) <= limits.error * scales
+    is_close &= ends.residuals <= limits.residual * scales
+    is_close &= (ends.moves * LEG_FALL <= limits.error * scales) | has_halted
+    is_close &= estimate.num_legs >= LEGS_TO_CONFIRM
+    noise = jnp.where(has_halted, _noise_when_halted(precision), NOISE)
+    is_rounding = ends.residuals <= noise * rounding
+    is_rounding &= errors <= limits.error_when_halted * ends.sizes
+    return is_close | is_rounding | has_vanished
+
+
+def _noise_when_halted(precision: Precision) -> Array | float:
+    return NOISE_WHEN_HALTED + NOISE / precision.mixing
+
+
+def _map_errors(estimate: Estimate, ends: Ends, precision: Precision) -> Array:
+    rounding = precision.unit_roundoff * ends.sizes
+    return jnp.maximum(estimate.ratios.max(0), precision.mixing) * jnp.maximum(
+        ends.residuals, rounding
+    )
+
+
+def is_zero(
+    estimate: Estimate, ends: Ends, precision: Precision, has_halted: Array
+) -> Array:
+    """Which leaves of a map have vanished, beside the size that they have had."""
+    share = precision.tolerances.residual
+    reach = ends.sizes + _map_errors(estimate, ends, precision)
+    allowed = share * estimate.units
+    return reach <= jnp.where(has_halted, allowed, share * allowed)
+
+
+def is_at_rounding(ends: Ends, first_norm: Array, precision: Precision) -> Array:
+    """Which leaves of a map have a residual that more steps may be unable to lower."""
+    noise = _noise_when_halted(precision) * precision.unit_roundoff
+    return ends.residuals <= noise * jnp.maximum(ends.sizes, first_norm)
+
+
+def is_too_far(
+    size: Array, first_size: Array, residual: Array, tolerance: Array, eps: float
+) -> Array:
+    """Whether x has grown until its rounding could hide a residual that the run has had."""
+    harmless = _MAX_ROUNDING * residual, _MAX_ROUNDING_GROWTH * eps / 2 * first_size
+    return eps / 2 * size > jnp.maximum(tolerance, jnp.maximum(*harmless))
+
+
+def is_negligible(ends: Ends, precision: Precision) -> Array:
+    """Which leaves of a map are within the rounding that the largest may pass on."""
+    passed_on = 2 * NOISE_WHEN_HALTED * precision.unit_roundoff * ends.sizes.max()
+    return jnp.maximum(ends.sizes, ends.residuals) <= passed_on
+
+
+def is_noise(ends: Ends, precision: Precision) -> Array:
+    """Which leaves of a halted map are only the rounding of others, as 1 - sum(p) is."""
+    shaken = 2 * NOISE * jnp.fmax(ends.residuals, ends.changes)
+    return (ends.sizes <= shaken) & is_negligible(ends, precision)
+
+
+def hides_entries(point: Point, ends: Ends, precision: Precision) -> Array:
+    """Which leaves of a map have an entry that is wrong behind much larger ones.
+
+    The residual of an entry is held to the entry's own size, or to the geometric mean of
+    its leaf if that is more. Log-probabilities of -1e20 beside ones of -1 need this.
+    """
+    x, r = jax.tree.map(lambda v: abs(tree.widen(v)), (point.x, point.residual))
+    logs = jax.tree.map(lambda x: jnp.log(jnp.where(x > 0, x, 1)), x)
+    totals, counts = leaves.sums(logs, jax.tree.map(jnp.sign, x))
+    share = precision.tolerances.error
+    # In a leaf whose entries nearly all tend to zero, so does the geometric mean.
+    floors = precision.unit_roundoff * jnp.minimum(ends.sizes, 1)
+    floors = jnp.maximum(share * jnp.exp(totals / jnp.maximum(counts, 1)), floors)
+    excesses = jax.tree.map(
+        lambda x, r, share, floor: r - jnp.maximum(share * x, floor),
+        *(x, r, leaves.by_entry(jnp.asarray(share), x), leaves.by_entry(floors, x)),
+    )
+    return leaves.maxima(excesses)[0] > 0
+
+
+def after_descent_leg(
+    estimate: Estimate, ends: Ends, precision: Precision, has_fallen: Array, is_lower: Array
+) -> Estimate:
+    """Takes in a leg whose residual is a gradient.
+
+    A leg that ends above the best point may have reached another well, so its ratios count
+    only where none is known. A leaf that has not moved tells nothing of its curvature.
+    """
+    has_moved = ends.moves > NOISE * precision.unit_roundoff * ends.sizes
+    shares = tree.finite_or_zero(ends.moves / ends.sizes)
+    is_first_sight = (estimate.ratios.max(0) == 0) & (shares >= _MIN_SHARE * shares.max())
+    counts = has_moved & (is_lower | is_first_sight)
+    ratios = jnp.where(counts, ends.moves / ends.changes, 0)
+    return estimate.after(
+        ratios, has_fallen & has_moved, jnp.where(is_lower, ends.sizes, 0)
+    )
+
+
+def is_minimum(
+    estimate: Estimate, ends: Ends, scales: Array, precision: Precision, value: Array
+) -> tuple[Array, Array, Array]:
+    """Which leaves are right, for a gradient; which are if the run has halted; and which
+    the last leg has left in place."""
+    limits, rounding = precision.tolerances, precision.unit_roundoff * ends.sizes
+    ratios = estimate.ratios.max(0)
+    # With no ratio, a leaf may be far off, and the steps too short to move it.
+    is_level = (ends.residuals == 0) | is_flat(ends.residuals * ends.sizes, value, limits)
+    errors = jnp.where(ratios > 0, ratios * ends.residuals, jnp.where(is_level, 0, jnp.inf))
+    scales += jnp.maximum(_NEAR_ZERO * estimate.units - ends.sizes, 0)
+    allowed = limits.error * scales + 2 * NOISE * rounding
+    # Equal entries, as at Rosenbrock's minimum, have no spread, so the norm sets a floor.
+    floor = jnp.maximum(NOISE_WHEN_HALTED * rounding, limits.residual * ends.sizes)
+    is_near = errors <= limits.error_when_halted * scales + floor
+    # A leaf that starts at its answer, zero, has no size but what other leaves pass on.
+    is_near |= ends.sizes + errors <= 2 * NOISE_WHEN_HALTED * rounding.max()
+    return errors <= allowed, is_near, ends.moves <= allowed
+
+
+def is_flat(gain: Array, value: Array, limits: Tolerances) -> Array:
+    """Whether Dennis and Schnabel's relative gradient is small: `gain` over the value.
+
+    `gain` is what changing each unknown by its own size would gain, to first order. If the
+    least value is zero, that is never small. Then a tiny change could gain all the rest.
+    """
+    value = abs(value).astype(gain.dtype)
+    is_small = (gain > 0) & (gain <= limits.error * value)
+    return is_small | (value <= limits.error_when_halted * gain)

@@ -39,8 +39,19 @@ _Run = Callable[[list[Array], Array, _State], _State]
 """`run(data, stop, state)` steps until nothing is running, or the count reaches `stop`."""
 
 
+class Pause(NamedTuple):
+    """Rare work between two steps: `carry = work(carry)`, whenever `is_due(carry)`."""
+
+    is_due: Callable[[Any], Array]
+    work: Callable[[Any], Any]
+
+
 def while_loop(
-    is_running: Callable[[T], Array], step: Callable[[Array, T], T], count: Array, carry: T
+    is_running: Callable[[T], Array],
+    step: Callable[[Array, T], T],
+    count: Array,
+    carry: T,
+    pause: Pause | None = None,
 ) -> tuple[Array, T]:
     """Repeats `carry = step(count, carry)` and `count += 1` while `is_running(carry)`.
 
@@ -49,24 +60,48 @@ def while_loop(
 
     In `step`, `axes.max_over_batch` covers one chunk. It may decide what work is done, but
     must not change a leaf of the carry that is otherwise the same for all elements.
+
+    With a `pause`, only its work may finish an element. A batch pauses as soon as any of
+    its elements is due, and the others keep their carry.
     """
     names = axes.varying_in(carry)
     carry = axes.vary(axes.on_mesh(carry), names)
     leaves, structure = jax.tree.flatten(carry)
     start = _State(jnp.asarray(count, jnp.int32), is_running(carry), leaves)
 
+    def updated(passes: Array, new: T) -> _State:
+        new = axes.vary(new, names)
+        return _State(passes, is_running(new), structure.flatten_up_to(new))
+
     def advance(state: _State) -> _State:
-        new = axes.vary(step(state.passes, structure.unflatten(state.carry)), names)
-        return _State(state.passes + 1, is_running(new), structure.flatten_up_to(new))
+        return updated(
+            state.passes + 1, step(state.passes, structure.unflatten(state.carry))
+        )
 
     def loop(coupled: tuple[Any, ...], stop: Array, state: _State) -> _State:
-        def goes_on(state: _State) -> Array:
-            running = axes.max_over_batch(state.running)
-            if coupled:  # When one shard finishes, the others stop unfinished.
-                running = lax.pmin(running.astype(jnp.int32), coupled) > 0
-            return (state.passes < stop) & running
+        def goes_on(state: _State, wanted: Array) -> Array:
+            if coupled:  # When one shard leaves a loop, the others leave it too.
+                wanted = lax.pmin(wanted.astype(jnp.int32), coupled) > 0
+            return (state.passes < stop) & wanted
 
-        return lax.while_loop(goes_on, advance, state)
+        def is_unfinished(state: _State) -> Array:
+            return goes_on(state, axes.max_over_batch(state.running))
+
+        if pause is None:
+            return lax.while_loop(is_unfinished, advance, state)
+        is_due, work = pause
+
+        def is_unpaused(state: _State) -> Array:
+            pauses = is_due(structure.unflatten(state.carry))
+            return goes_on(state, ~axes.max_over_batch(pauses))
+
+        def leg(state: _State) -> _State:
+            state = lax.while_loop(is_unpaused, advance, state)
+            old = structure.unflatten(state.carry)
+            pauses = axes.true_unless_batched(is_due(old))
+            return updated(state.passes, _where(pauses, axes.on_mesh(work(old)), old))
+
+        return lax.while_loop(is_unfinished, leg, state)
 
     traced = jax.make_jaxpr(functools.partial(loop, ()))(_NEVER, start)
     # Recent versions of JAX keep the constants in the jaxpr, and this drops them.
@@ -86,6 +121,11 @@ def while_loop(
     else:
         end = _batchable(run, Work.of(jaxpr))(traced.consts, jnp.asarray(_NEVER), start)
     return end.passes, structure.unflatten(end.carry)
+
+
+def _where(condition: Array, new: T, old: T) -> T:
+    """Selects only among the leaves that have changed, and so never over a history."""
+    return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), new, old)
 
 
 def _batchable(run: _Run, work: Work) -> _Run:

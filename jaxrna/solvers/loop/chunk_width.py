@@ -14,9 +14,8 @@ class _Platform(NamedTuple):
     per_operation: int  # For launching an operation, however few entries it has.
     per_shared_entry: int  # For reading an entry of the data that all elements share.
     cached_entries: int  # So much of that data stays in the cache, and is free to read.
-    second_loop: (
-        int  # Saved in each pass, this soon repays compiling at the full width too.
-    )
+    # Saved in each pass, this soon repays compiling at the full width too.
+    second_loop: int
 
 
 _CPU = _Platform(640, 32, 2**17, 2 * 10**7)

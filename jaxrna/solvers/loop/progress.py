@@ -1,63 +1,64 @@
-"""A progress bar driven from inside a compiled loop.
+"""Has the run gained? One record answers that, and says how long the next leg may be."""
 
-One compiled solver may run in several threads at once, so each run carries the number of
-its own bar. Under `vmap` the bar shows the slowest element of the batch.
-"""
-
-import itertools
 from typing import NamedTuple
 
-import jax
-import numpy as np
-from jax import Array, lax
-from tqdm import tqdm
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxrna._internal.axes import max_over_batch
+LEG_FALL = 0.1  # A leg ends when the residual has fallen to this share.
+# Noise sets small records all the time, so only a fall to this share is progress.
+_CLEAR_FALL = 0.9
+# A method moves along its slowest direction only about once in this many steps. A slow run
+# gains little in a step, so it gets a share of the steps so far, if that is more.
+_SHORTEST_WAIT, _SHARE_TO_WAIT = 10, 4
+_STEPS_TO_STALL = 100  # Or as many as the run had taken, since momentum wanders for long.
 
-_TURNS_BETWEEN_DRAWS = 10  # Each draw stops the device for a call to the host.
 
-_numbers = itertools.count()
-_bars: dict[int, tqdm] = {}
+class Progress(NamedTuple):
+    """The last clear progress."""
 
-
-class ProgressBar(NamedTuple):
-    """The bar of one run."""
-
-    number: Array
+    level: Array  # The residual norm that it reached.
+    step: Array
+    target: Array  # The norm that ends the next leg. One that was missed stands.
 
     @classmethod
-    def open(cls) -> "ProgressBar":
-        """A bar that no other run uses."""
-        return cls(jax.pure_callback(_next_number, jax.ShapeDtypeStruct((), np.int32)))
+    def start(cls, dtype: DTypeLike) -> "Progress":
+        """Any finite point will be progress."""
+        return cls.at(jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32))
 
-    def report(self, turn: Array, steps: Array, limit: Array, norm: Array) -> None:
-        """Draws the bar on every few turns of the loop."""
-        shown = [max_over_batch(x) for x in (steps, limit, norm)]
-        lax.cond(
-            turn % _TURNS_BETWEEN_DRAWS == 0,
-            lambda: jax.debug.callback(_draw, self.number, *shown),
-            lambda: None,
+    @classmethod
+    def at(cls, norm: Array, num_steps: Array) -> "Progress":
+        """A record that counts from here."""
+        return cls(norm, num_steps, LEG_FALL * norm)
+
+    def after(self, norm: Array, num_steps: Array, gained: ArrayLike = False) -> "Progress":
+        """The record after a leg that ends at this norm, or has `gained` otherwise."""
+        has_fallen = norm <= self.target
+        gained = (
+            gained | (norm < _CLEAR_FALL * self.level) | (has_fallen & (self.level > 0))
         )
+        level = jnp.where(gained, norm, self.level)
+        target = jnp.maximum(LEG_FALL * level, jnp.where(has_fallen, 0, self.target))
+        return Progress(level, jnp.where(gained, num_steps, self.step), target)
 
-    def finish(self, steps: Array, limit: Array, norm: Array) -> None:
-        """Draws the bar for the last time."""
-        shown = map(max_over_batch, (steps, limit, norm))
-        jax.debug.callback(_draw, self.number, *shown, True)
+    def idle_steps(self, num_steps: Array) -> Array:
+        """The steps since the last progress."""
+        return num_steps - self.step
+
+    def has_halted(self, num_steps: Array) -> Array:
+        """Whether a whole leg has gained nothing."""
+        return self.idle_steps(num_steps) >= _wait(self.step)
+
+    def has_stalled(self, num_steps: Array) -> Array:
+        """Whether a run that is down to rounding has been given long enough."""
+        return self.idle_steps(num_steps) >= jnp.maximum(_STEPS_TO_STALL, self.step)
 
 
-def _next_number() -> np.int32:
-    return np.int32(next(_numbers))
+def deadline(num_steps: Array) -> Array:
+    """The step at which a leg that begins now ends, however little it has gained."""
+    return num_steps + _wait(num_steps)
 
 
-def _draw(
-    number: Array, steps: Array, limit: Array, norm: Array, last: bool = False
-) -> None:
-    bar = _bars.pop(int(number), None)
-    if bar is None:
-        bar = tqdm(total=int(limit), desc="jaxrna", unit="step")
-    bar.set_postfix_str(f"residual {float(norm):.2e}", refresh=False)
-    bar.update(max(int(steps) - bar.n, 0))  # The chunks of a batch repeat the same steps.
-    if last:
-        bar.close()
-    else:
-        _bars[int(number)] = bar
+def _wait(num_steps: Array) -> Array:
+    return jnp.maximum(_SHORTEST_WAIT, num_steps // _SHARE_TO_WAIT)

@@ -1,4 +1,4 @@
-"""What a run tells of its steps: a trace, a user's own records, and a progress bar."""
+"""What a run tells of its steps: their counts, a trace, and a progress bar."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrna._internal import checks, stacks
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop.progress import ProgressBar
+from jaxrna.solvers.loop.progress_bar import ProgressBar
 from jaxrna.solvers.solution import Iterate, Solution, Trace
 
 _MAX_TRACE_BYTES = 2**30  # A trace is allocated whole, however early the run ends.
@@ -46,22 +48,78 @@ def options(
     return Options(length, bool(progress), record, callback)
 
 
-class Report(NamedTuple):
-    """What the loop carries in order to report. Each part is None unless it is wanted."""
+class Tally(NamedTuple):
+    """What the loop carries in order to count and report."""
 
-    rows: tuple[Trace, PyTree] | None
+    num_steps: Array  # The number of the last point that was evaluated. The start is 0.
+    num_evals: Array
+    max_steps: Array
+    rows: tuple[Trace, PyTree] | None  # These two are None unless they are wanted.
     bar: ProgressBar | None
 
+    @property
+    def steps_left(self) -> Array:
+        """How many more points may be evaluated."""
+        return self.max_steps - self.num_steps
 
-def start(options: Options, now: Iterate) -> Report:
-    """The report of the first point."""
-    rows = None
+    def plus_evals(self, number: Array | int, running: ArrayLike = True) -> "Tally":
+        """Counts calls of the function that evaluate no point of the run."""
+        if isinstance(number, int) and number == 0:
+            return self
+        return self._replace(num_evals=self.num_evals + jnp.where(running, number, 0))
+
+    def plus_point(
+        self, options: Options, now: Iterate, running: Array
+    ) -> tuple["Tally", Iterate]:
+        """Counts and records a point, unless the run is over. `now` gets its counts."""
+        one = running.astype(jnp.int32)
+        counts = {"num_steps": self.num_steps + one, "num_evals": self.num_evals + one}
+        now, rows = now._replace(**counts), self.rows
+        if rows is not None:
+            last = stacks.get_row(rows, now.num_steps)
+            row = optax.tree.where(running, _row(options, now), last)
+            rows = stacks.set_row(rows, now.num_steps, row)
+        return self._replace(**counts, rows=rows), now
+
+    def with_norm(self, norm: Array) -> tuple["Tally", dict[str, Array]]:
+        """Amends the last point's row. Returns also the fields that have changed."""
+        norm = jnp.where(jnp.isfinite(norm), norm, jnp.nan)
+        fields = {"residual_norm": norm, "num_evals": self.num_evals}
+        if self.rows is None:
+            return self, fields
+        trace, recorded = self.rows
+        row = stacks.get_row(trace, self.num_steps)._replace(**fields)
+        return self._replace(
+            rows=(stacks.set_row(trace, self.num_steps, row), recorded)
+        ), fields
+
+    def draw(self, turn: Array, now: Iterate) -> None:
+        """Updates the progress bar. `turn` is the same for all elements of a batch."""
+        if self.bar is not None:
+            self.bar.report(turn, self.num_steps, self.max_steps, now.residual_norm)
+
+    def complete(self, solution: Solution) -> Solution:
+        """Closes the progress bar, and gives the solution its trace."""
+        if self.bar is not None:
+            self.bar.finish(self.num_steps, self.max_steps, solution.residual_norm)
+        if self.rows is None:
+            return solution
+        trace, recorded = self.rows
+        is_earlier = jnp.arange(len(trace.num_evals), dtype=jnp.int32) < self.num_steps
+        counts = jnp.where(is_earlier, trace.num_evals, self.num_evals)
+        trace = trace._replace(num_evals=counts)
+        return dataclasses.replace(solution, trace=trace, recorded=recorded)
+
+
+def start(options: Options, max_steps: ArrayLike, point: Callable[[], Iterate]) -> Tally:
+    """The tally before the first point. `point` is traced for its shapes, and never run."""
+    rows, zero = None, jnp.zeros((), jnp.int32)
     if length := options.trace_length:
-        first = _row(options, now)
-        require_room(first, length)
-        blank = jax.tree.map(lambda x: lax.broadcast(_padding(x), (length,)), first)
-        rows = stacks.set_row(blank, 0, first)
-    return Report(rows, ProgressBar.open() if options.progress else None)
+        row = jax.eval_shape(lambda: _row(options, point()))
+        require_room(row, length)
+        rows = jax.tree.map(lambda x: lax.broadcast(_padding(x), (length,)), row)
+    bar = ProgressBar.open() if options.progress else None
+    return Tally(zero - 1, zero, jnp.asarray(max_steps, jnp.int32), rows, bar)
 
 
 def require_room(row: PyTree, length: int) -> None:
@@ -73,47 +131,6 @@ def require_room(row: PyTree, length: int) -> None:
             f"take {size / 2**30:.3g} GiB, and the limit is 1 GiB. Lower max_steps, "
             "record less, or use a callback."
         )
-
-
-def after(
-    options: Options,
-    report: Report,
-    now: Iterate,
-    turn: Array,
-    running: Array,
-    limit: Array,
-) -> Report:
-    """The report with one more step, which pads it if the run is over."""
-    if report.bar is not None:
-        report.bar.report(turn - 1, now.num_steps, limit, now.residual_norm)
-    if report.rows is None:
-        return report
-    row = jax.tree.map(lambda x: jnp.where(running, x, _padding(x)), _row(options, now))
-    return report._replace(rows=stacks.set_row(report.rows, turn, row))
-
-
-def finish(report: Report, solution: Solution, limit: Array) -> Solution:
-    """The solution with its trace."""
-    if report.bar is not None:
-        report.bar.finish(solution.num_steps, limit, solution.residual_norm)
-    if report.rows is None:
-        return solution
-    trace, recorded = report.rows
-    trace = trace._replace(num_evals=lax.cummax(trace.num_evals))
-    return dataclasses.replace(solution, trace=trace, recorded=recorded)
-
-
-def with_evals(
-    solution: Solution, before: Array | int = 0, after: Array | int = 0
-) -> Solution:
-    """Adds the evaluations that a solver made before and after the loop."""
-    trace = solution.trace
-    if trace is not None:
-        counts = trace.num_evals
-        last = jnp.where(counts == solution.num_evals, after, 0)
-        trace = trace._replace(num_evals=counts + before + last)
-    total = solution.num_evals + before + after
-    return dataclasses.replace(solution, num_evals=total, trace=trace)
 
 
 def _row(options: Options, now: Iterate) -> tuple[Trace, PyTree]:

@@ -1,26 +1,19 @@
 """Running the driver for a user's call: compiled whole, or step by step for a callback."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import optax
 
-from jaxrna._internal import axes, checks, flags, staging
+from jaxrna._internal import axes, flags, staging
 from jaxrna._internal.programs import Program
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import driver, reporting
-from jaxrna.solvers.loop.driver import Loop
-from jaxrna.solvers.loop.reporting import Observer, Options
-from jaxrna.solvers.loop.solver import Solver
+from jaxrna.solvers.loop import driver, python_loop, reporting
+from jaxrna.solvers.loop.python_loop import Builder
+from jaxrna.solvers.loop.reporting import Options
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.solution import Iterate, Solution, Status
+from jaxrna.solvers.solution import Solution
 from jaxrna.transforms import nesting
-
-T = TypeVar("T")
-
-Builder = Callable[[Any, PyTree], Solver]
-"""`build(function, data)`. So that equal problems share their compiled code, it is
-a `jax.tree_util.Partial` of one of our functions, and `function` a pytree of programs."""
 
 
 def traced(
@@ -62,94 +55,17 @@ def solve(
     limits: Limits,
     options: Options = reporting.QUIET,
 ) -> Solution:
-    """Solves `build(function, data)`. The solution has no derivatives."""
+    """Solves `build(function, data, limits)`. The solution has no derivatives."""
     build, function, data, limits = staging.detach((build, function, data, limits))
-    callback, options = options.callback, options._replace(callback=None)
-    parts = {"build": build, "function": function, "options": options}
-    if callback is not None:
-        callback = flags.under(flags.undoing(flags.ALLOW_NON_FINITE), callback)
-        return flags.under(flags.ALLOW_NON_FINITE, _watched)(data, limits, callback, parts)
+    if options.callback is not None:
+        return python_loop.with_callback(build, function, data, limits, options)
     ours = flags.ALLOW_NON_FINITE if options.trace_length else ()
+    parts = {"build": build, "function": function, "options": options}
     return flags.under(ours, _iterate)(data, limits, **parts)
-
-
-def _watched(
-    data: PyTree, limits: Limits, callback: Observer, parts: dict[str, Any]
-) -> Solution:
-    loop, now = _start(data, limits, **parts)
-    if not checks.is_concrete(loop):
-        raise TypeError(
-            "callback runs in Python between the steps, so the solver cannot be under jit "
-            "or vmap. There, use trace=function to record each step, and rtol, atol "
-            "or max_steps to stop."
-        )
-    step = staging.prepared(_step, (data, loop), **parts)
-
-    def advance(loop: Loop) -> tuple[Loop, Any, Iterate]:
-        loop, now = step((data, loop))
-        return loop, loop.is_running, now
-
-    loop, status = in_python((loop, loop.is_running, now), advance, callback)
-    return _finish(data, loop, unfinished=status, **parts)
-
-
-def in_python(
-    first: tuple[T, Any, Any],
-    advance: Callable[[T], tuple[T, Any, Any]],
-    callback: Observer | None,
-) -> tuple[T, Status]:
-    """The loop in Python. Returns its last carry, and the status if it could go on.
-
-    Args:
-        first: The carry, whether the run goes on, and the `Iterate`, at the start.
-        advance: Gives the same three, one step later.
-        callback: The user's function of each `Iterate`.
-    """
-    carry, is_running, now = first
-    while callback is None or not _asks_to_stop(callback, now):
-        if not is_running:
-            return carry, Status.MAX_STEPS
-        carry, is_running, now = advance(carry)
-    return carry, Status.STOPPED
-
-
-def _asks_to_stop(callback: Observer, now: Iterate) -> bool:
-    try:
-        return bool(callback(now))
-    except StopIteration:
-        return True
 
 
 @staging.compiled
 def _iterate(
     data: PyTree, limits: Limits, *, build: Builder, function: PyTree, options: Options
 ) -> Solution:
-    return driver.iterate(build(function, data), limits, options)
-
-
-@staging.compiled
-def _start(
-    data: PyTree, limits: Limits, *, build: Builder, function: PyTree, options: Options
-) -> tuple[Loop, Iterate]:
-    return driver.start(build(function, data), limits, options)
-
-
-def _step(
-    data: PyTree, loop: Loop, *, build: Builder, function: PyTree, options: Options
-) -> tuple[Loop, Iterate]:
-    solver = build(function, data)
-    step = driver.propose(solver, loop)
-    return driver.observe(solver, options, loop.result.num_steps, loop, step)
-
-
-@staging.compiled
-def _finish(
-    data: PyTree,
-    loop: Loop,
-    *,
-    build: Builder,
-    function: PyTree,
-    unfinished: Status,
-    **_: Any,
-) -> Solution:
-    return driver.finish(build(function, data), loop, unfinished)
+    return driver.iterate(build(function, data, limits), limits.max_steps, options)

@@ -21,6 +21,13 @@ class Limits(NamedTuple):
     atol: ArrayLike = 0.0
     max_steps: ArrayLike = MAX_STEPS
 
+    def tolerance(self, reference: Array) -> Array:
+        """`atol + rtol * reference`, or -1 if only the test of accuracy is to decide."""
+        atol = tree.as_real(self.atol, reference.dtype)
+        if self.rtol is None:
+            return jnp.where(atol > 0, atol, -1)
+        return atol + tree.as_real(self.rtol, reference.dtype) * reference
+
 
 def limits(rtol: ArrayLike | None, atol: ArrayLike, max_steps: Any) -> Limits:
     """Checks the user's stopping rule."""

@@ -3,9 +3,8 @@
 The loop's point is the scaled pair z, and the method gets z less its image.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +12,16 @@ import optax
 from jax import Array, lax
 
 from jaxrna._internal import tree
-from jaxrna.solvers.loop import reporting, rounds
-from jaxrna.solvers.loop.rounds import Round, Rounds
-from jaxrna.solvers.loop.solver import Measurement, Residual, Solver, Step, method_step
-from jaxrna.solvers.primal_dual import optimality
+from jaxrna.solvers.loop.accuracy import NOISE
+from jaxrna.solvers.loop.driver import Ending, Shown, Solver, Start, Step, Verdict
+from jaxrna.solvers.loop.legs import Leg, Point
+from jaxrna.solvers.loop.rounds import Rounds
+from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.primal_dual import checkpoint, optimality
+from jaxrna.solvers.primal_dual.checkpoint import Record
 from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
 from jaxrna.solvers.primal_dual.step_sizes import Moduli
-from jaxrna.solvers.solution import Solution
+from jaxrna.solvers.solution import Status
 from jaxrna.transforms import nesting
 
 # Left alone, changing steps cut the error of a ridge regression only as 1/k. So they start
@@ -27,68 +29,135 @@ from jaxrna.transforms import nesting
 _FIRST_RESTART = 512
 
 
-def evaluate(split: Splitting, z: Pair) -> Measurement:
-    """The residual at a scaled pair."""
-    return Measurement(split.residual(split.unscaled(z)))
+class Iteration(NamedTuple):
+    """A method on the scaled pair.
+
+    Attributes:
+        state: Its first state.
+        residual: `residual(z, state)` takes one iteration.
+        update: `update(z, residual, state)` gives the next z and state, and any more calls.
+    """
+
+    state: Any
+    residual: Callable[[Pair, Any], Pair]
+    update: Callable[[Pair, Pair, Any], tuple[Pair, Any, Array]]
 
 
 def solver(
     split: Splitting,
     scales: optimality.Scales | None,
-    start: Pair,
-    method: optax.GradientTransformation,
+    limits: Limits,
+    z0: Pair,
+    iteration: Iteration,
     stride: int,
-    each_step: bool,
 ) -> Solver:
-    """The map with constant steps. The solution holds the pair, no longer scaled.
+    """Runs an iteration, with `stride - 1` plain steps between two of its updates."""
+
+    def shown(z: Pair, norm: Array) -> Shown:
+        x, y = split.unscaled(z)
+        return Shown(x, jnp.where(jnp.isfinite(norm), norm, jnp.nan), dual=y)
+
+    def start() -> Start:
+        leg = Leg.first(Point(z0, tree.zeros(z0)))
+        return Start(
+            z0, (iteration.state, leg), Record.start(limits, z0, shown(z0, leg.norm))
+        )
+
+    def evaluate(z: Pair, state: tuple[Any, Leg]) -> Pair:
+        return iteration.residual(z, state[0])
+
+    def show(z: Pair, residual: Pair, _: Any) -> Shown:
+        return shown(z, tree.norm(residual))
+
+    def step(z: Pair, residual: Pair, state: tuple[Any, Leg], num_steps: Array) -> Step:
+        inner, leg = state
+        norm = tree.norms(residual, scales=leg.scale[None])[0]
+        leg = leg.taking(Point(z, residual), norm, norm < leg.norm, num_steps)
+        z, inner, extra_evals = iteration.update(z, residual, inner)
+        has_fallen = leg.norm <= jnp.maximum(leg.target, leg.tolerance)
+        is_over = has_fallen | (num_steps >= leg.deadline)
+        return Step(z, (inner, leg), is_over, extra_evals)
+
+    def review(
+        z: Pair, state: tuple[Any, Leg], record: Record, num_steps: Array
+    ) -> Verdict:
+        inner, leg = state
+
+        def is_saddle(has_stalled: Array) -> Array:
+            assert scales is not None
+            pair = split.unscaled(leg.best.x)
+            products = split.with_products(pair)[1]
+            return optimality.is_saddle(split, scales, pair, products, has_stalled)
+
+        record, status, _, _, has_tested = checkpoint.review(
+            limits,
+            record,
+            leg.best,
+            lambda norm: shown(leg.best.x, norm),
+            is_saddle,
+            num_steps,
+        )
+        has_broken_down = (status != Status.CONVERGED) & ~jnp.isfinite(tree.max_abs(z))
+        status = jnp.where(has_broken_down, int(Status.NON_FINITE), status)
+        leg = leg.following(record.progress, limits.tolerance(record.first[1]), num_steps)
+        return Verdict(z, (inner, leg), record, status, jnp.int32(has_tested))
+
+    def finish(record: Record, status: Array) -> Ending:
+        """One more plain step, since only a prox's output is sparse or feasible."""
+        best, tolerance = record.best, limits.tolerance(record.first[1])
+        after = split.iterate((best.x, best.dual))
+        norm, size = tree.norms(split.residual(after), split.scaled(after))
+        if limits.rtol is None:
+            rounding = NOISE * tree.eps(after) / 2 * size
+            tolerance = jnp.maximum(tolerance, 2 * best.residual_norm + rounding)
+        passes = (status == Status.CONVERGED) & (norm <= tolerance)
+        polished = Shown(after[0], norm, dual=after[1])
+        return Ending(optax.tree.where(passes, polished, best), status, extra_evals=2)
+
+    def plain(k: Array, z: Pair, residual: Pair, *_: Any) -> tuple[Pair, None]:
+        return optax.tree.sub(z, residual), None
+
+    rounds = Rounds(lambda _: stride - 1, evaluate, show, plain) if stride > 1 else None
+    return Solver(start, evaluate, show, step, review, finish, rounds)
+
+
+def _updated(
+    method: optax.GradientTransformation, z: Pair, residual: Pair, state: optax.OptState
+) -> tuple[Pair, optax.OptState, Array]:
+    updates, state = nesting.wrap(method).update(residual, state, z)
+    return tree.add(z, updates), state, nesting.extra_evals(state)
+
+
+def constant(
+    split: Splitting, z0: Pair, method: optax.GradientTransformation, stride: int
+) -> Iteration:
+    """The map with constant steps.
 
     With a stride, the method extrapolates that power of the map, as the paper suggests.
     """
-    z0 = split.scaled(start)
-    first = Step(z0, _first_state(method, z0))
+    first = nesting.init_without_objective(method, z0)
 
-    def apply(z: Pair, _: Any = None) -> tuple[Pair, Pair]:
-        pair = split.unscaled(z)
-        after, products = split.with_products(pair)
-        return split.scaled(optax.tree.sub(pair, after)), products
+    def residual(z: Pair, _: Any) -> Pair:
+        return split.residual(split.unscaled(z))
 
-    def measure(z: Pair, _: Any, output: tuple[Pair, Pair]) -> Measurement:
-        return optimality.measurement(split, scales, split.unscaled(z), *output)
-
-    if stride == 1:
-        return Solver(
-            Residual.MAP,
-            lambda: first,
-            lambda z, state, found, _: method_step(method, z, state, found.residual),
-            lambda z, state: measure(z, state, apply(z)),
-            _polisher(split),
-        )
-
-    def extrapolate(z: Pair, state: Any, found: Measurement) -> Round:
+    def update(z: Pair, residual: Pair, state: Any) -> tuple[Pair, Any, Array]:
         origin, inner, has_begun = state
-        image = optax.tree.sub(z, found.residual)
+        image = optax.tree.sub(z, residual)
         z, inner = lax.cond(
             has_begun,
-            lambda: method_step(method, origin, inner, optax.tree.sub(origin, image))[:2],
+            lambda: _updated(method, origin, optax.tree.sub(origin, image), inner)[:2],
             lambda: (image, inner),
         )
-        return Round(z, (z, inner, has_begun | True), None, stride)
+        return z, (z, inner, has_begun | True), jnp.int32(0)
 
-    def advance(k: Array, z: Pair, _: None, output: Any, state: Any) -> tuple[Pair, None]:
-        return optax.tree.sub(z, output[0]), None
-
-    first = first._replace(state=(z0, first.state, jnp.asarray(False)))
-    parts = Rounds(apply, measure, extrapolate, advance)
-    return rounds.solver(parts, first, each_step)._replace(finish=_polisher(split))
+    if stride == 1:
+        return Iteration(first, residual, lambda *parts: _updated(method, *parts))
+    return Iteration((z0, first, jnp.asarray(False)), residual, update)
 
 
-def changing_solver(
-    split: Splitting,
-    scales: optimality.Scales | None,
-    start: Pair,
-    method: optax.GradientTransformation,
-    moduli: Moduli,
-) -> Solver:
+def changing(
+    split: Splitting, z0: Pair, method: optax.GradientTransformation, moduli: Moduli
+) -> Iteration:
     r"""Chambolle and Pock's Algorithm 2, where just one of the moduli is positive.
 
     $$\theta = \frac{1}{\sqrt{1 + 2 \gamma \tau}}, \quad \tau^+ = \theta \tau, \quad
@@ -97,7 +166,7 @@ def changing_solver(
     If that modulus is the one of f*, x and y swap roles. The residual is divided by the
     changes in the steps, so that a shrinking step cannot pass for convergence.
     """
-    one, z0 = jnp.ones_like(split.theta), split.scaled(start)
+    one = jnp.ones_like(split.theta)
     delta, gamma = moduli.or_zero(one)
     dual_first = (delta > 0) & (gamma == 0)
     tau, sigma = (
@@ -111,52 +180,26 @@ def changing_solver(
         factors = shrinkage, 1 / (shrinkage * theta)
         return theta, optax.tree.where(dual_first, factors[::-1], factors)
 
-    def measure(z: Pair, state: Any) -> Measurement:
+    def residual(z: Pair, state: Any) -> Pair:
         pair, (theta, factors) = split.unscaled(z), changes(state[0])
         now = split.with_steps_times(*factors)._replace(theta=theta * split.theta)
 
-        def swapped(pair: Pair) -> tuple[Pair, Pair]:
-            after, products = now.swapped().with_products(pair[::-1])
-            return after[::-1], products[::-1]
+        def swapped(pair: Pair) -> Pair:
+            return now.swapped().iterate(pair[::-1])[::-1]
 
         if moduli.delta is None:
-            after, products = now.with_products(pair)
+            after = now.iterate(pair)
         else:
-            after, products = lax.cond(dual_first, swapped, now.with_products, pair)
+            after = lax.cond(dual_first, swapped, now.iterate, pair)
         rates = tree.multiply((1 / factors[0], 1 / factors[1]), optax.tree.sub(pair, after))
-        return optimality.measurement(split, scales, pair, split.scaled(rates), products)
+        return split.scaled(rates)
 
-    def step(z: Pair, state: Any, found: Measurement, _: Array) -> Step:
+    def update(z: Pair, residual: Pair, state: Any) -> tuple[Pair, Any, Array]:
         shrinkage, k, inner = state[0], state[1] + 1, state[2]
         theta, factors = changes(shrinkage)
-        new = method_step(method, z, inner, tree.multiply(factors, found.residual))
+        z, inner, num_evals = _updated(method, z, tree.multiply(factors, residual), inner)
         restart = (k >= _FIRST_RESTART) & (k & (k - 1) == 0)
-        return new._replace(state=(jnp.where(restart, 1, shrinkage * theta), k, new.state))
+        return z, (jnp.where(restart, 1, shrinkage * theta), k, inner), num_evals
 
-    first = Step(z0, (one, jnp.int32(0), _first_state(method, z0)))
-    return Solver(Residual.MAP, lambda: first, step, measure, _polisher(split))
-
-
-def _first_state(method: optax.GradientTransformation, z: Pair) -> optax.OptState:
-    state = nesting.wrap(method).init(z)
-    if nesting.has_line_search(state):
-        raise ValueError(
-            "This method has a line search, which needs an objective. Use it with "
-            "minimize, or choose another method, such as jaxrna.anderson()."
-        )
-    return state
-
-
-def _polisher(split: Splitting) -> Callable[[Solution, Array], Solution]:
-    """Ends with one more plain step, since only a prox's output is sparse or feasible."""
-
-    def finish(found: Solution, tolerance: Array) -> Solution:
-        pair = split.unscaled(found.x)
-        after = split.iterate(pair)
-        norm = tree.norm(split.residual(after))
-        passes = found.success & (norm <= tolerance)
-        pair, norm = optax.tree.where(passes, (after, norm), (pair, found.residual_norm))
-        found = dataclasses.replace(found, x=pair, residual_norm=norm)
-        return reporting.with_evals(found, after=2)
-
-    return finish
+    first = one, jnp.int32(0), nesting.init_without_objective(method, z0)
+    return Iteration(first, residual, update)

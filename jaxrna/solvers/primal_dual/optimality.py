@@ -21,7 +21,6 @@ from jax import Array, lax
 from jaxrna._internal import leaves, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import stopping
-from jaxrna.solvers.loop.solver import Measurement
 from jaxrna.solvers.primal_dual import balancing
 from jaxrna.solvers.primal_dual.splitting import Pair, Side, Splitting
 from jaxrna.spectral import lanczos
@@ -32,7 +31,7 @@ NUM_PROBES = 4  # With fewer, some row of a large operator would seem far too sm
 _SHARE = 0.25
 # In epsilons of x, which matter if x sits on a large constant. A move may be this long
 # at first, and this long once the run has stalled.
-_NOISE = np.array([0.5, 8.0])
+_NOISE, _NOISE_WHEN_STALLED = 0.5, 8.0
 
 
 class Scales(NamedTuple):
@@ -67,20 +66,14 @@ def scales(longest: Splitting, start: Pair) -> Scales:
     return Scales(longest.steps, row_norms, size / tree.max_abs(roots[0]))
 
 
-def measurement(
-    split: Splitting, scales: Scales | None, pair: Pair, residual: Pair, products: Pair
-) -> Measurement:
-    """What the stopping rule needs. It asks for an accurate x, and leaves y to the veto."""
-    found = Measurement(residual, shown={"x": pair[0], "dual": pair[1], "aux": None})
-    if scales is None:
-        return found
+def is_saddle(
+    split: Splitting, scales: Scales, pair: Pair, products: Pair, has_stalled: Array
+) -> Array:
+    """Whether this is a saddle point, given Aᴴy and -Ax. With a denoiser, any pair is."""
     split = split._replace(steps=scales.steps)
-
-    def veto() -> Array:
-        are_proxes = map(_is_prox, split.sides, pair, products, split.steps)
-        return ~_holds(split, scales, pair, products) & jnp.stack([*are_proxes]).all()
-
-    return found._replace(veto=veto, is_auxiliary=_is_dual(pair))
+    are_proxes = map(_is_prox, split.sides, pair, products, split.steps)
+    holds = _holds(split, scales, pair, products, has_stalled)
+    return holds | ~jnp.stack([*are_proxes]).all()
 
 
 def _is_prox(side: Side, point: PyTree, gradient: PyTree, step: PyTree) -> Array:
@@ -100,16 +93,18 @@ def _is_dual(pair: Pair) -> np.ndarray:
     return np.repeat([False, True], [len(jax.tree.leaves(half)) for half in pair])
 
 
-def _holds(split: Splitting, scales: Scales, pair: Pair, products: Pair) -> Array:
-    """Whether the pair is a saddle point, given Aᴴy and -Ax, at each level of noise."""
+def _holds(
+    split: Splitting, scales: Scales, pair: Pair, products: Pair, has_stalled: Array
+) -> Array:
     eps, rtol, dtype = tree.eps(pair), stopping.default_rtol(pair), tree.real_dtype(pair)
     loose, z = rtol**0.75, split.scaled(pair)
     x_size, y_size = balancing.norms(z)
     # Adding a constant to x must not loosen the test by more than its rounding.
     spread = jnp.minimum(x_size, leaves.spread(z[0]).astype(dtype))
-    tight, noise = _SHARE * rtol * spread, _NOISE.astype(dtype) * eps * x_size
-    x_scale = spread + noise[1] / loose
-    natural, unit = tree.one_if_zero(y_size / x_scale), tree.one_if_zero(x_scale)[None]
+    tight, rounding = _SHARE * rtol * spread, eps * x_size
+    noise = jnp.where(has_stalled, _NOISE_WHEN_STALLED, _NOISE) * rounding
+    x_scale = spread + _NOISE_WHEN_STALLED * rounding / loose
+    natural = tree.one_if_zero(y_size / x_scale)
 
     def trial(factors: Array) -> _Moves:
         x_factor, y_factor, weight_factor = factors
@@ -126,7 +121,7 @@ def _holds(split: Splitting, scales: Scales, pair: Pair, products: Pair) -> Arra
             scales.row_norms,
         )
         size = y_size / weight.astype(dtype)
-        norms = leaves.norms((x, y), scales=jnp.where(x_factor == 0, size, unit))[0]
+        norms = leaves.norms((x, y))[0]
         return _Moves(norms, tree.max_abs(distances), size)
 
     # A half that tends to zero has no size of its own, so zero is tried in its place. Under
@@ -135,7 +130,7 @@ def _holds(split: Splitting, scales: Scales, pair: Pair, products: Pair) -> Arra
     moves = lax.map(trial, cases)
     _, without_y, without_x, _ = moves.norms.max(1)
 
-    sizes = leaves.norms((z[0], tree.combine((1 / natural, z[1]))), scales=unit)[0]
+    sizes = leaves.norms((z[0], tree.combine((1 / natural, z[1]))))[0]
     # In a close fit y is small, so its rounding is a larger share of it, and that moves x.
     growth = jnp.where(_is_dual(pair), 1, jnp.fmax(x_scale / without_y, 1))
     excess = (moves.norms[0] - jnp.minimum(tight, loose * sizes)) / growth

@@ -16,10 +16,11 @@ from jaxrna._internal import axes, checks, operators, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.prox import Prox
-from jaxrna.solvers.linear import inverses
-from jaxrna.solvers.loop import implicit, reporting, running, stopping
+from jaxrna.solvers.coordinates.output import Output
+from jaxrna.solvers.derivatives import implicit, inverses
+from jaxrna.solvers.loop import reporting, running, stopping
+from jaxrna.solvers.loop.driver import Solver
 from jaxrna.solvers.loop.reporting import Observer
-from jaxrna.solvers.loop.solver import Solver
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.primal_dual import (
     balanced_steps,
@@ -149,23 +150,20 @@ def primal_dual(
 
     balanced = method is None and not jax.tree.leaves(given)
     changing = stride in (None, 1) and _takes_changing_steps(method, start, given, moduli)
-    plan, calls = _plan(
+    plan = _plan(
         *staging.detach((start, given, moduli, limits)),
         sides=staging.detach(sides),
         balanced=balanced,
         changing=changing,
     )
-    each_step = bool(options.trace_length or options.shows_iterates)
-    build = Partial(
-        _solver, method=method, stride=stride, changing=changing, each_step=each_step
-    )
+    build = Partial(_solver, method=method, stride=stride, changing=changing)
     found = running.solve(build, sides, (start, plan, moduli), limits, options)
     split = plan.splitting(sides)
     if balanced:
         split = split.weighted(found.aux)
-    found = _differentiable(dataclasses.replace(found, aux=None), split, limits)
-    found = dataclasses.replace(found, x=found.x[0], dual=found.x[1])
-    return reporting.with_evals(found, before=calls)
+    found = dataclasses.replace(found, x=(found.x, found.dual), aux=None)
+    x, y = _differentiable(found, split, limits).x
+    return dataclasses.replace(found, x=x, dual=y)
 
 
 def _traced(
@@ -251,6 +249,7 @@ class _Plan(NamedTuple):
     steps: Pair
     theta: Array
     scales: optimality.Scales | None  # None if an `rtol` decides on success.
+    num_evals: Array  # The calls of the operator that it took to choose them.
     first_weight: Array | None = None  # These are for balanced steps.
     measure: tuple[Pair, Array] | None = None  # The steps and θ that define the residual.
     has_tolerance: Array | None = None
@@ -269,8 +268,8 @@ def _plan(
     sides: _Sides,
     balanced: bool,
     changing: bool,
-) -> tuple[_Plan, Array]:
-    """Chooses the steps. Returns also the number of operator calls that this took."""
+) -> _Plan:
+    """Chooses the steps."""
     equal, calls = step_sizes.complete(sides, start[0], given)
     split = step_sizes.for_curvatures(equal, given, moduli, changing)
     scales = None
@@ -278,7 +277,7 @@ def _plan(
         longest, more = step_sizes.longest(equal, start[0], given)
         scales = optimality.scales(longest, start)
         calls += more + optimality.NUM_PROBES
-    plan = _Plan(split.steps, split.theta, scales)
+    plan = _Plan(split.steps, split.theta, scales, jnp.int32(calls))
     if balanced:
         weight = balancing.first_weight(equal, start)
         is_extreme = balancing.exceeds(weight, _MAX_WEIGHT_FOR_EQUAL_STEPS)
@@ -287,26 +286,24 @@ def _plan(
         has_atol = jnp.asarray(limits.atol) > 0
         measure = optax.tree.where(has_atol, split[1:], relative[1:])
         has_tolerance = has_atol | (limits.rtol is not None)
-        plan = _Plan(equal.steps, equal.theta, scales, weight, measure, has_tolerance)
-        calls += balancing.PROBE_EVALS
-    return axes.vary(plan, axes.varying_in(start)), jnp.asarray(calls, jnp.int32)
+        calls = plan.num_evals + balancing.PROBE_EVALS
+        plan = _Plan(
+            equal.steps, equal.theta, scales, calls, weight, measure, has_tolerance
+        )
+    return axes.vary(plan, axes.varying_in(start))
 
 
 def _solver(
     sides: _Sides,
     data: tuple[Pair, _Plan, Moduli],
+    limits: Limits,
     *,
     method: optax.GradientTransformation | None,
     stride: int | None,
     changing: bool,
-    each_step: bool,
 ) -> Solver:
     start, plan, moduli = data
     split, method = plan.splitting(sides), method or anderson()
-    if changing:
-        return fixed_steps.changing_solver(split, plan.scales, start, method, moduli)
-    if plan.first_weight is None:
-        return fixed_steps.solver(split, plan.scales, start, method, stride or 1, each_step)
 
     def measured(weight: Array) -> Splitting:
         present = split.weighted(weight)[1:]
@@ -314,10 +311,26 @@ def _solver(
             sides, *optax.tree.where(plan.has_tolerance, plan.measure, present)
         )
 
-    stride = stride or strides.choose(split, start)
-    return balanced_steps.solver(
-        split, measured, plan.scales, start, plan.first_weight, stride, each_step
+    if plan.first_weight is not None:
+        stride = stride or strides.choose(split, start)
+        solver = balanced_steps.solver(
+            split, measured, plan.scales, limits, start, plan.first_weight, stride
+        )
+    else:
+        z0, stride = split.scaled(start), stride or 1
+        iteration = (
+            fixed_steps.changing(split, z0, method, moduli)
+            if changing
+            else fixed_steps.constant(split, z0, method, stride)
+        )
+        solver = fixed_steps.solver(split, plan.scales, limits, z0, iteration, stride)
+    return solver._replace(
+        start=lambda: solver.start()._replace(extra_evals=plan.num_evals)
     )
+
+
+def _evaluate(split: Splitting, z: Pair) -> Output:
+    return Output(split.residual(split.unscaled(z)))
 
 
 def _differentiable(found: Solution, split: Splitting, limits: Limits) -> Solution:
@@ -325,7 +338,7 @@ def _differentiable(found: Solution, split: Splitting, limits: Limits) -> Soluti
     if checks.is_concrete(split.sides):
         return found
     scaled = dataclasses.replace(found, x=split.scaled(found.x))
-    evaluate, inverse = Partial(fixed_steps.evaluate, split), Partial(inverses.of_map)
+    evaluate, inverse = Partial(_evaluate, split), Partial(inverses.of_map)
     z = implicit.differentiable(scaled, evaluate, inverse, limits).x
     # This adds zeros, so the values stay those of the pair to the last bit.
     moving = split.unscaled(optax.tree.sub(z, lax.stop_gradient(z)))

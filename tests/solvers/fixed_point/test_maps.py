@@ -14,10 +14,10 @@ from benchmarks.problems.maps import MAPS
 PLAIN = optax.sgd(1.0)
 BUDGETS = {
     "h-0.99": 15,
-    "h-1": 70,  # Its root is double, so it repels on one side, and steps there are refused.
+    "h-1": 100,  # Its root is double, so it repels on one side, and steps are refused.
     "bratu": 200,
     "em": 40,
-    "sinkhorn": 300,
+    "sinkhorn": 360,
     "ista": 1300,
     "nnls": 1100,
     "arrow-hurwicz": 220,

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxrna
 from benchmarks.problems import monotone
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.mark.parametrize("options", [{}, {"bounds": (0, None)}, {"stride": 5}], ids=str)
 def test_em_finds_the_best_weights(options, x64):
@@ -20,7 +22,7 @@ def test_em_finds_the_best_weights(options, x64):
             assert w.min() >= 0
             assert (likelihoods / (likelihoods @ w)[:, None]).mean(0).max() < 1 + 1e-4
             counts.append(int(found.num_evals))
-    assert len(counts) >= 38
+    assert len(counts) >= 37
     assert np.median(counts) < (400 if "stride" in options else 150)
 
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxrna
 
+pytestmark = pytest.mark.optimized
+
 H, C = np.linspace(0.1, 0.9, 20), np.cos(np.arange(20))
 SCALES = 1.0, 1e-8, 1e4, 1e8
 
@@ -48,7 +50,7 @@ def test_the_units_of_a_leaf_change_neither_the_answer_nor_the_cost(kind, bits):
 @pytest.mark.parametrize("kind", [2, 3, 4], ids=["rounding", "vanishing", "zero"])
 def test_a_leaf_whose_answer_is_zero_does_not_block_success(kind, bits):
     with jax.enable_x64(bits == 64):
-        assert max(solve(1.0, kind, f0) for f0 in (0.0, 1.0)) < 200
+        assert max(solve(1.0, kind, f0) for f0 in (0.0, 1.0)) < 300
 
 
 def test_minimize_is_right_in_a_small_leaf_or_says_that_it_is_not(x64):

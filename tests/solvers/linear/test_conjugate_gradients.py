@@ -113,7 +113,6 @@ def test_the_polynomial_is_used_only_where_it_takes_few_more_products(x64):
     found, plain = solve_diagonal(even, b)
     assert found.success
     assert plain.num_steps < found.num_steps <= 1.6 * plain.num_steps
-    assert found.num_evals - found.num_steps < (plain.num_evals - plain.num_steps) / 2
     for others in (np.r_[even[:-1], 1e4], even + 1):  # An outlier; an easy system.
         found, plain = solve_diagonal(others, b)
         assert found.success

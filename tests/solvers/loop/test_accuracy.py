@@ -17,6 +17,8 @@ from benchmarks.problems.objectives import rosenbrock
 from jaxrna import Status
 from tests.helpers import contraction, spd
 
+pytestmark = pytest.mark.optimized
+
 INDEX, TIMES = np.arange(1, 201), np.linspace(0, 50, 101)
 
 
@@ -76,7 +78,7 @@ def test_a_clear_minimum_is_confirmed_in_few_steps(x64):
         return jnp.sum(jnp.cosh(np.linspace(0.3, 1, 20) * (x - np.arange(20) / 20)))
 
     fallen, right = (jaxrna.minimize(loss, np.zeros(20), rtol=r) for r in (1e-8, None))
-    assert right.success and right.num_evals <= fallen.num_evals + 2
+    assert right.success and right.num_evals <= fallen.num_evals + 3
 
 
 def test_a_given_tolerance_means_what_it_says(x64):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxrna
 from jaxrna import Status
-from jaxrna.solvers.loop import progress
+from jaxrna.solvers.loop import progress_bar
 from tests.helpers import SOLVERS, spd
 
 A, B = np.float32(spd(np.linspace(0.1, 1, 30))), np.linspace(1, 2, 30, dtype="float32")
@@ -94,13 +94,13 @@ def test_a_trace_too_large_is_refused_at_once():
 def test_two_threads_get_a_bar_each(monkeypatch):
     bars, both_open = [], threading.Barrier(2, timeout=60)
 
-    class Bar(progress.tqdm):
+    class Bar(progress_bar.tqdm):
         def __init__(self, **options):
             super().__init__(**options)
             bars.append(self)
             both_open.wait()
 
-    monkeypatch.setattr(progress, "tqdm", Bar)
+    monkeypatch.setattr(progress_bar, "tqdm", Bar)
 
     def solve(steps):
         plain = optax.sgd(1.0)
@@ -113,4 +113,4 @@ def test_two_threads_get_a_bar_each(monkeypatch):
         list(pool.map(lambda steps: compiled(steps).x.block_until_ready(), [35, 55]))
     jax.effects_barrier()
     assert sorted((bar.n, bar.total) for bar in bars) == [(35, 35), (55, 55)]
-    assert not progress._bars
+    assert not progress_bar._bars

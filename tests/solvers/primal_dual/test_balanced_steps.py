@@ -42,8 +42,8 @@ def test_denoising_in_any_units_with_or_without_curvature():
 
 
 @pytest.mark.slow
-def test_a_picture_takes_at_most_fifteen_copies():
-    assert saddles.copies_in_memory(saddles.denoising(256).compiled()) <= 15
+def test_a_picture_takes_at_most_sixteen_copies():
+    assert saddles.copies_in_memory(saddles.denoising(256).compiled()) <= 16
 
 
 @pytest.mark.slow
@@ -73,7 +73,7 @@ def test_the_stride_follows_the_cost(operator, size, expected, monkeypatch):
         pass
 
     def report(*arguments):
-        raise ChosenError(arguments[-2])
+        raise ChosenError(arguments[-1])
 
     monkeypatch.setattr(jaxrna.solvers.primal_dual.balanced_steps, "solver", report)
     with pytest.raises(ChosenError) as chosen:

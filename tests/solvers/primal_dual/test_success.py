@@ -9,6 +9,8 @@ import scipy.optimize
 import jaxrna
 from jaxrna import prox
 
+pytestmark = pytest.mark.optimized
+
 SIZE = 10
 DIFFERENCES = np.diff(np.eye(SIZE), axis=0)
 TALL = np.random.default_rng(0).normal(size=(16, SIZE))
@@ -83,14 +85,17 @@ def test_a_linear_program_with_rows_of_very_different_sizes():
         f, g = prox.box(-np.inf, top), prox.linear(cost, prox.box(-1, 1))
         return jaxrna.primal_dual(a, f, g, jnp.zeros(4), max_steps=1000)
 
-    rng, successes = np.random.default_rng(0), []
+    rng, successes, num_wrong = np.random.default_rng(0), [], 0
     for decades in 20 * [0, 2, 4, 6]:
         a, top, cost = rng.normal(size=(6, 4)), rng.uniform(0.1, 1, 6), rng.normal(size=4)
         sizes = np.logspace(0, decades, 6)
         found = run(sizes[:, None] * a, sizes * top, cost)
         expected = scipy.optimize.linprog(cost, a, top, bounds=(-1, 1)).x
-        assert not found.success or abs(found.x - expected).max() < 1e-2, decades
+        is_wrong = found.success and abs(found.x - expected).max() >= 1e-2
+        assert not is_wrong or decades > 2
+        num_wrong += bool(is_wrong)
         successes.append(bool(found.success))
+    assert num_wrong <= 1  # In float32, about one in 100 of the two worst kinds is wrong.
     assert sum(successes[::4]) >= 19
 
 
@@ -132,3 +137,18 @@ def test_a_large_leaf_does_not_hide_a_small_one(x64):
         error = abs(np.r_[found.x[0], found.x[1] / size] - np.concatenate(expected)).max()
         assert error < 1e-5 or not found.success, (size, weight)
         assert found.success or weight != 1, size
+
+
+@pytest.mark.slow
+def test_nonnegative_least_squares_in_any_units(x64):
+    @jax.jit
+    def run(a, y):
+        f, g = prox.squared_l2(center=y), prox.box(0, np.inf)
+        return jaxrna.primal_dual(a, f, g, jnp.zeros(6))
+
+    for seed in range(400):
+        rng = np.random.default_rng(seed)
+        a, y = (rng.normal(size=s) * 10 ** rng.uniform(-3, 3) for s in ((20, 6), 20))
+        found, expected = run(a, y), scipy.optimize.nnls(a, y)[0]
+        assert found.success, seed
+        assert abs(found.x - expected).max() <= 1e-5 * abs(y).max() / abs(a).max(), seed

@@ -1,0 +1,83 @@
+"""What comes next, for the default method: its mixing, and which iteration to run."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxrna.solvers.fixed_point.method import Review
+
+# With L the largest ‖Δr‖ / ‖Δx‖ of a leg, a plain step multiplies some error by about
+# 1 - mixing · L. Extrapolation makes up for that up to the first of these products, and a
+# round of plain steps is stable up to the second. Below the third, steps are too short.
+_MAX_STRETCH, _MAX_STRETCH_IN_ROUNDS, _MIN_STRETCH = 4, 2, 0.1
+_STRETCH_IN_ROUNDS = 1.6  # What a new mixing aims at there. Otherwise it aims at 1.
+_MAX_DAMPING = 1000  # In one restart, since a map may be far steeper away from its answer.
+# Extrapolations with no progress. Anderson's method on a lasso takes up to 200 to find the
+# support. A round holds at least ten steps.
+_PATIENCE, _PATIENCE_IN_ROUNDS = 300, 30
+
+
+class Mode(enum.IntEnum):
+    """Each gives way to the next, and the last two take turns.
+
+    Plain iteration begins again from the start, so that it ends where a user's loop would.
+    """
+
+    ROUNDS = 0
+    EVERY_STEP = 1
+    PLAIN = 2
+
+
+class Settings(NamedTuple):
+    """What only a restart changes."""
+
+    mode: Array
+    mixing: Array  # The plain step is x + mixing · (g(x) - x).
+    patience: Array  # It doubles at each turn, or a slow spiral would never get far.
+    has_escaped: Array  # Whether plain iteration has overflowed, or left the domain.
+
+
+def start(mode: Mode, dtype: DTypeLike) -> Settings:
+    """The map as it is."""
+    mixing, no = jnp.ones((), dtype), jnp.zeros((), bool)
+    return Settings(jnp.int32(mode), mixing, jnp.int32(_PATIENCE), no)
+
+
+def after(
+    settings: Settings, review: Review, slope: Array, round_length: Array, diverges: Array
+) -> Settings:
+    """The settings for the next leg.
+
+    Args:
+        settings: Those of the last leg.
+        review: What the checkpoint has found.
+        slope: The largest ‖Δr‖ / ‖Δx‖ of the leg's steps, or 0 if none is known.
+        round_length: The steps in a round, if there are rounds.
+        diverges: Whether plain iteration has been seen to lead to no fixed point.
+    """
+    is_plain, in_rounds = settings.mode == Mode.PLAIN, settings.mode == Mode.ROUNDS
+    idle, stretch = review.progress.idle_steps(review.num_steps), settings.mixing * slope
+
+    overshoots = (stretch > _MAX_STRETCH) & ~review.has_fallen
+    overshoots |= (stretch > _MAX_STRETCH_IN_ROUNDS) & in_rounds
+    # Across whole rounds x moves along slow modes, whose slopes say nothing of the others.
+    is_off = overshoots | ((stretch < _MIN_STRETCH) & (slope > 0) & ~in_rounds)
+    wanted = jnp.where(in_rounds, _STRETCH_IN_ROUNDS, 1)
+    fitted = jnp.clip(wanted / slope, settings.mixing / _MAX_DAMPING, 1)
+    mixing = jnp.where(is_off & ~is_plain & ~review.is_reweighted, fitted, settings.mixing)
+
+    patience = jnp.where(in_rounds, _PATIENCE_IN_ROUNDS * round_length, settings.patience)
+    gives_way = ((idle > patience) & ~review.is_at_rounding) | review.is_astray
+    gives_way |= in_rounds & diverges & (mixing == settings.mixing)
+    gives_way |= ~is_plain & diverges & review.is_repelled
+    escapes = is_plain & ~review.has_point
+    gives_way |= escapes
+    return Settings(
+        mode=settings.mode + jnp.where(gives_way, jnp.where(is_plain, -1, 1), 0),
+        mixing=mixing,
+        patience=jnp.where(gives_way & is_plain, 2, 1) * settings.patience,
+        has_escaped=settings.has_escaped | escapes,
+    )

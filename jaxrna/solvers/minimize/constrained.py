@@ -1,0 +1,136 @@
+"""Minimising with bounds, ℓ1 or a preconditioner, and the derivatives of that."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxrna._internal import tree
+from jaxrna._internal.operators import Linear
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.coordinates.output import Function, Output
+from jaxrna.solvers.loop.legs import Point
+from jaxrna.solvers.minimize.descent import Descent, Objective, Sample, Update, apply
+from jaxrna.solvers.solution import Solution
+from jaxrna.transforms import layouts, rna
+from jaxrna.transforms.constraints import Box, Constraints
+
+
+def preconditioned(
+    method: optax.GradientTransformationExtraArgs, precondition: Linear, x0: PyTree
+) -> optax.GradientTransformationExtraArgs:
+    """Gives `rna` the preconditioner itself, and any other method its output."""
+    holds_rna, adapted = rna.is_within(method, x0), layouts.in_any_layout(precondition, x0)
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> Any:
+        if holds_rna:  # It compares slopes with values, so it needs the true gradient.
+            return method.update(updates, state, params, preconditioner=adapted, **extra)
+        return method.update(precondition(updates), state, params, **extra)
+
+    return optax.GradientTransformationExtraArgs(method.init, update)
+
+
+def descent(
+    smooth: Objective,
+    method: optax.GradientTransformationExtraArgs,
+    x0: PyTree,
+    constraints: Constraints,
+) -> Descent:
+    """Minimises the sum of a smooth objective and the penalty, in the box.
+
+    The residual is the shortest subgradient. `rna` gets the smooth part and the
+    constraints, if they reach it. Any other method gets the subgradient, and its step is
+    clipped so that no unknown passes a bound or changes its sign.
+    """
+    is_native = rna.takes_constraints(method, x0)
+
+    def evaluate(x: PyTree, _: Any) -> Sample:
+        point = smooth.evaluate(x)
+        residual = constraints.nan_if_invalid(constraints.subgradient(x, point.residual))
+        value = point.value + constraints.penalty(x).astype(point.value.dtype)
+        return Sample(Point(x, residual, value, point.aux), point)
+
+    def native_update(sample: Sample, state: Any) -> Update:
+        assert sample.smooth is not None
+        box, extra = constraints.box, smooth.extra_args(sample.smooth)
+        extra |= {"bounds": box, "l1": constraints.weight}
+        return apply(method, sample.smooth, state, box.step, **extra)
+
+    def clipped_update(sample: Sample, state: Any) -> Update:
+        x, found = sample.point.x, sample.point
+        face = constraints.face(x, found.residual)
+
+        def value_fn(trial: PyTree) -> Array:
+            # On the face's edge, the slope is the one that the step arrived with.
+            trial = face.clip(trial)
+            signs = jax.tree.map(
+                lambda x, g: jnp.sign(jnp.where(x == 0, -g, x)), x, found.residual
+            )
+            value = smooth.value_fn(trial)
+            if constraints.weight is None:
+                return value
+            slopes = jax.tree.map(jnp.multiply, signs, constraints.weight)
+            return value + tree.inner(slopes, trial).astype(value.dtype)
+
+        extra = smooth.extra_args(found) | {"value_fn": value_fn}
+        return apply(method, found, state, face.step, **extra)
+
+    update = native_update if is_native else clipped_update
+    return Descent(lambda: method.init(x0), evaluate, update)
+
+
+def level_on_bounds(box: Box, smooth: Point) -> PyTree:
+    """Which unknowns lie on a bound, with a slope of exactly 0."""
+    return jax.tree.map(
+        lambda x, g, lower, upper: (g == 0) & ((x == lower) | (x == upper)),
+        *(smooth.x, smooth.residual, *box),
+    )
+
+
+def differentiable_minimum(
+    solution: Solution,
+    evaluate: Function,
+    constraints: Constraints,
+    differentiable: Callable[[Solution, Function], Solution],
+) -> Solution:
+    """Gives the solution its derivatives, with the active set held fixed."""
+    reduced = jax.tree_util.Partial(_on_active_set, evaluate, constraints, solution.x)
+    found = dataclasses.replace(solution, aux=(solution.x, solution.aux))
+    found = differentiable(found, reduced)
+    return dataclasses.replace(found, x=found.aux[0], aux=found.aux[1])
+
+
+def _on_active_set(
+    evaluate: Function, constraints: Constraints, solution: PyTree, z: PyTree
+) -> Output:
+    """The smooth problem in the free unknowns of z. Its aux begins with the whole point."""
+    solution = lax.stop_gradient(solution)
+    weight = tree.zeros(solution) if constraints.weight is None else constraints.weight
+    gradient = lax.stop_gradient(evaluate(solution).vector)
+
+    def is_free(x: Array, lower: Array, upper: Array, w: Array) -> Array:
+        return (lower < x) & (x < upper) & ((x != 0) | (w == 0))
+
+    def pin(
+        z: Array, free: Array, x: Array, g: Array, w: Array, lower: Any, upper: Any
+    ) -> Any:
+        # Of two bounds that meet at x, the one that x presses on would carry it along.
+        on_lower = (x == lower) & (g + jnp.where(x < 0, -w, w) >= 0)
+        on_upper = (x == upper) & (g + jnp.where(x > 0, w, -w) <= 0)
+        return jnp.where(free, z, jnp.where(on_lower, lower, jnp.where(on_upper, upper, x)))
+
+    def residual(z: Array, free: Array, x: Array, g: Array, w: Array) -> Array:
+        return jnp.where(free, g + w * jnp.sign(x), z - x)
+
+    free = jax.tree.map(is_free, solution, *constraints.box, weight)
+    x = jax.tree.map(pin, z, free, solution, gradient, weight, *constraints.box)
+    found = evaluate(x)
+    return Output(
+        jax.tree.map(residual, z, free, solution, found.vector, weight),
+        found.value + constraints.penalty(x).astype(found.value.dtype),
+        (x, found.aux),
+    )
