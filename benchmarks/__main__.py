@@ -21,6 +21,7 @@ from benchmarks import (
     solvers,
     steps,
     sweeps,
+    time_stepping,
     training,
     uneven,
 )
@@ -47,10 +48,12 @@ BENCHMARKS = {
     "general": linear.general,
     "products": linear.operator_calls,
     "equilibrium": equilibrium.main,
+    "time_stepping": time_stepping.main,
     "pictures": pictures.main,
     "primal_dual": primal_dual.main,
     "sweeps": sweeps.main,
     "steps": steps.main,
+    "overhead": steps.overhead,
     "calls": calls.main,
     "compilation": compilation.main,
 }

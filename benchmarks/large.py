@@ -138,10 +138,15 @@ def _count_collectives() -> None:
         text = jax.jit(solve).lower(x0).compile().as_text()
         names = re.findall(r' all-reduce(?:-start)?\(.*op_name="([^"]*)"', text)
         depths = [name.count("while/body") for name in names]
-        rows.append(
-            [f"stride={stride}", depths.count(1), depths.count(2), int(solve(x0).num_steps)]
-        )
-    header = ["", "for each extrapolation", "for each step between", "steps"]
+        counts = [depths.count(depth) for depth in (1, 2, 3)]
+        rows.append([f"stride={stride}", *counts, int(solve(x0).num_steps)])
+    header = [
+        "",
+        "in a checkpoint",
+        "in an extrapolation",
+        "in the loops of a round",
+        "steps",
+    ]
     print_table("All-reduces in the loop, on 4 devices", header, rows)
 
 

@@ -1,6 +1,7 @@
 """How often a success at default settings is wrong, on problems made to mislead it."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,11 +14,12 @@ from jax import Array, lax
 import jaxrna
 from benchmarks.problems import known
 from benchmarks.problems.known import Draw
-from benchmarks.report import print_table
+from benchmarks.report import geometric_mean, print_table
 
 # The relative error from which a success is wrong. A quartic minimum may have 30 times it.
 LIMITS = {32: 2e-2, 64: 2e-4}
 _MAX_STEPS = 4000
+FRESH_SEED = 50_000
 
 
 class Family(NamedTuple):
@@ -71,9 +73,9 @@ def _solve(family: Family, p: Draw) -> tuple[Array, Array, Array]:
     return found.success, jnp.where(is_quartic, error / 30, error), found.num_evals
 
 
-def outcome(name: str, bits: int, count: int = 300) -> Outcome:
-    family = FAMILIES[name]
-    draws = [family.draw(np.random.default_rng(seed)) for seed in range(count)]
+def outcome(name: str, bits: int, count: int = 300, first_seed: int = 0) -> Outcome:
+    family, seeds = FAMILIES[name], range(first_seed, first_seed + count)
+    draws = [family.draw(np.random.default_rng(seed)) for seed in seeds]
     with jax.enable_x64(bits == 64):
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
         found = lax.map(functools.partial(_solve, family), stacked)
@@ -83,10 +85,15 @@ def outcome(name: str, bits: int, count: int = 300) -> Outcome:
 
 
 def main() -> None:
-    def counts(name: str, bits: int) -> list[int]:
-        right, wrong, _ = outcome(name, bits)
-        return [int(flags.sum()) for flags in (right, wrong, ~right & ~wrong)]
+    """The environment variable SEED is the first seed. Seeds below 10,000 are tuned on."""
+    first_seed = int(os.environ.get("SEED") or FRESH_SEED)
+
+    def counts(name: str, bits: int) -> list[Any]:
+        right, wrong, num_evals = outcome(name, bits, first_seed=first_seed)
+        mean = geometric_mean(num_evals[right]) if right.any() else None
+        return [*(int(flags.sum()) for flags in (right, wrong, ~right & ~wrong)), mean]
 
     rows = [[name, *counts(name, 64), *counts(name, 32)] for name in FAMILIES]
-    header = ["problem", "float64: right", "wrong", "failed", "float32: right"]
-    print_table("Successes on 300 hard draws", [*header, "wrong", "failed"], rows)
+    columns = "wrong", "failed", "evaluations"
+    header = ["problem", "float64: right", *columns, "float32: right", *columns]
+    print_table(f"Successes on 300 hard draws, from seed {first_seed}", header, rows)

@@ -1,12 +1,14 @@
 """The cost of one step in time and memory, on a function that costs almost nothing."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jaxopt
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -18,17 +20,17 @@ READING = "reading the history"
 Loop = Callable[[Array, Array], Any]
 
 
-def _gradient(x: Array, curvatures: Array) -> Array:
-    return curvatures * x - 1
+def _gradient(x: Any, curvatures: Any) -> Any:
+    return jax.tree.map(lambda x, c: c * x - 1, x, curvatures)
 
 
 def _optax_loop(optimizer: Any, curvatures: Array, steps: Array) -> Array:
     def step(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         x, state = carry
         updates, state = optimizer.update(_gradient(x, curvatures), state, x)
-        return x + updates, state
+        return optax.apply_updates(x, updates), state
 
-    x = jnp.zeros_like(curvatures)
+    x = optax.tree.zeros_like(curvatures)
     return lax.fori_loop(0, steps, step, (x, optimizer.init(x)))[0]
 
 
@@ -109,3 +111,32 @@ def main(sizes: tuple[int, ...] = (10**2, 10**4, 10**6, 10**7)) -> None:
         [size, *(copies for _, copies in cost.values())] for size, cost in costs.items()
     ]
     print_table("Compiled memory, in copies of the params", ["size", *LOOPS], rows[-2:])
+
+
+def _default_loop(curvatures: Any, steps: Array) -> Any:
+    def step(x: Any) -> Any:
+        return optax.tree.sub(x, _gradient(x, curvatures))
+
+    found = jaxrna.fixed_point(step, optax.tree.zeros_like(curvatures), max_steps=steps)
+    return found.x, found.num_steps
+
+
+def overhead(size: int = 200, steps: int = 300) -> None:
+    """What the solver adds to its method, with every default, where that shows most."""
+    bare = functools.partial(_optax_loop, jaxrna.anderson(20, attracting=True))
+    curvatures, rows = np.logspace(-4, 0, size, dtype="float32"), []
+    for num_leaves in (1, 2):
+        with jax.enable_x64(False):
+            parts, first_calls = jax.device_put(np.split(curvatures, num_leaves)), []
+            for _ in range(3):
+                jax.clear_caches()
+                start = time.perf_counter()
+                solver = jax.jit(_default_loop).lower(parts, steps).compile()
+                first_calls.append(time.perf_counter() - start)
+            assert solver(parts, steps)[1] == steps, "The solve ended early."
+            loops = {"bare": jax.jit(bare), "solver": solver}
+            calls = {k: functools.partial(f, parts, steps) for k, f in loops.items()}
+            times = [1e6 * seconds / steps for _, seconds in race(calls, 100).values()]
+        rows.append([num_leaves, *times, times[1] / times[0], min(first_calls)])
+    header = ["leaves", "anderson, µs", "fixed_point, µs", "ratio", "first call, s"]
+    print_table(f"A default step on {size} unknowns, float32", header, rows)
