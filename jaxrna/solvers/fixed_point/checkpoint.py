@@ -142,12 +142,13 @@ def checkpoint(
     )
     restart = method.restart(x, state.method, review)
     is_lost = ~leg.has_point & progress.has_stalled(num_steps)
+    may_end = jnp.logical_not(restart.is_new_iteration)
     status = first_status(
         (is_first & ~jnp.isfinite(shown.residual_norm), Status.NON_FINITE),
         (passes & ~is_too_far, Status.CONVERGED),
         (restart.has_broken_down, Status.NON_FINITE),
-        (is_lost & ~restart.is_new_iteration, Status.NON_FINITE),
-        ((has_stalled | passes) & ~restart.is_new_iteration, Status.STALLED),
+        (is_lost & may_end, Status.NON_FINITE),
+        ((has_stalled | passes) & may_end, Status.STALLED),
     )
 
     norm = _weighted_norm(units, ends)
