@@ -17,6 +17,7 @@ from jaxrna._internal import axes, staging, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.derivatives.implicit import Equation
+from jaxrna.solvers.loop import stopping
 from jaxrna.solvers.loop.stopping import Limits
 
 Attempt = Callable[[Linear, PyTree, Limits], tuple[PyTree, Array]]
@@ -94,9 +95,13 @@ def _in_range(
     )
 
     def may_drop() -> Array:
-        size, image = tree.norms(null, matvec(null))
-        return axes.vary((image <= _MAX_NOISE * eps * size) & is_harmless(null), names)
+        # Rounding leaves a trace of v in b - v, at which the last solve may have stalled.
+        left = tree.combine((1, matvec(x)), (-1, b), (1, null))
+        size, image, residual = tree.norms(null, matvec(null), left)
+        is_solved = is_right | (residual <= stopping.default_rtol(b))
+        is_null = image <= _MAX_NOISE * eps * size
+        return axes.vary(is_solved & is_null & is_harmless(null), names)
 
     is_whole = tree.max_abs(null) == 0
-    is_needed = axes.max_over_batch(is_right & ~is_whole)
-    return x, is_right & (is_whole | lax.cond(is_needed, may_drop, lambda: is_whole))
+    drops = lax.cond(axes.max_over_batch(~is_whole), may_drop, lambda: is_whole)
+    return x, jnp.where(is_whole, is_right, drops)

@@ -19,6 +19,7 @@ from jaxrna.solvers.solution import Status
 
 _MARGIN = 0.9  # An iteration's own residual differs from the true one by rounding.
 _NOISE = 32  # In epsilons of x: the rounding in a dense product, with a margin.
+_MAX_ROUNDING = 0.01  # Of b. In half precision, the error that is allowed takes its place.
 
 
 class Target(NamedTuple):
@@ -167,7 +168,18 @@ def _judged(
     # A leaf that the run has yet to reach must get a leg in its own units, once it has.
     levels = jnp.where((ends.sizes == 0) & (ends.residuals == 0), jnp.inf, levels)
     record = record._replace(last=now, levels=levels, estimate=estimate)
-    return record, is_right.all(), has_halted, aim
+    return record, is_right.all() & ~_hides_b(system, ends, precision), has_halted, aim
+
+
+def _hides_b(system: System, ends: Ends, precision: Precision) -> Array:
+    """Whether x is so large that b is lost in its rounding, in every leaf that has a b.
+
+    With no solution, x runs off along the null space until any residual looks like noise.
+    """
+    sources = leaves.norms(units.weighted(system.row_weights, system.b))[0]
+    rounding = precision.unit_roundoff * ends.sizes
+    share = jnp.maximum(_MAX_ROUNDING, precision.tolerances.error_when_halted)
+    return (sources > 0).any() & (rounding >= share * sources).all()
 
 
 def _goal(estimate: Estimate, precision: Precision) -> tuple[Array, Array]:
