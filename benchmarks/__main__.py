@@ -24,14 +24,17 @@ from benchmarks import (
     time_stepping,
     training,
     uneven,
+    waits,
 )
 
 BENCHMARKS = {
     "uneven": uneven.main,
+    "shared": uneven.shared_factorisations,
     "large": large.speed,
     "larger": large.larger,
     "costs": large.costs,
     "collectives": large.collectives,
+    "waits": waits.main,
     "monotone": monotone.main,
     "clients": clients.main,
     "cutest": cutest.unconstrained,

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -23,11 +23,11 @@ _GRID = {
     "regularization": np.logspace(-12, -1, 8),
     "momentum": np.array([0, 0.3, 0.6, 0.8, 0.9, 0.95, 0.98, 0.999]),
 }
-_MAX_STEPS = {"sonar-1e4": 10_000, "madelon": 2000}
+_MAX_STEPS = {"sonar-1e4": [10_000], "madelon": [2000, 40]}
 _RTOL = 1e-8  # For the maps.
 
 
-def against_a_loop(p: Problem, max_steps: int) -> list[Any]:
+def against_a_loop(name: str, p: Problem) -> Iterator[list[Any]]:
     """The loop calls one compiled solve for each point. A direct sweep pays a trace."""
 
     def solve(args: Any, max_steps: Array, regularization: Array, momentum: Array) -> Array:
@@ -46,11 +46,12 @@ def against_a_loop(p: Problem, max_steps: int) -> list[Any]:
 
     ways = loop, sweep, jax.jit(sweep)
     jax.block_until_ready([way(p.args, jnp.int32(1)) for way in ways])  # To compile.
-    calls = {way: functools.partial(way, p.args, jnp.int32(max_steps)) for way in ways}
-    runs = race(calls, patience=4, compiled=False)
-    steps, (looped, *swept) = runs[sweep][0], (seconds for _, seconds in runs.values())
-    gains = (looped / seconds for seconds in swept)
-    return [int(np.median(steps)), int(steps.max()), looped, *swept, *gains]
+    for most in map(jnp.int32, _MAX_STEPS[name]):
+        calls = {way: functools.partial(way, p.args, most) for way in ways}
+        runs = race(calls, patience=4, compiled=False)
+        steps, (looped, *swept) = runs[sweep][0], (seconds for _, seconds in runs.values())
+        gains = (looped / seconds for seconds in swept)
+        yield [name, int(np.median(steps)), int(steps.max()), looped, *swept, *gains]
 
 
 def _diffusion(u: Array, source: Array, leak: Array) -> Array:
@@ -116,9 +117,39 @@ def batch_of_maps(size: int = 128, unknowns: int = 256) -> None:
     print_table(f"{size} maps of mixed difficulty under one vmap", header, rows)
 
 
+def shared_factorisations(size: int = 128) -> None:
+    """Batches for which chunks would repeat work that all elements share."""
+    rng, rows = np.random.default_rng(0), []
+    for name, n in (("solve", 300), ("cho_solve", 300), ("cho_solve", 1000)):
+        root = rng.normal(size=(n, n))
+        a = jnp.asarray(root @ root.T / n + np.eye(n))
+        a = a if name == "solve" else jax.scipy.linalg.cho_factor(a)[0]
+
+        def step(x: Array, a: Array, b: Array, name: str = name) -> Array:
+            if name == "solve":
+                return jnp.linalg.solve(a, b + 0.9 * jnp.tanh(x))
+            return jax.scipy.linalg.cho_solve((a, False), b + 0.9 * jnp.tanh(x))
+
+        def planned(a: Array, b: Array) -> Array:
+            return jaxrna.fixed_point(step, 0 * b, args=(a, b)).x
+
+        def whole(a: Array, b: Array) -> Array:
+            def with_collective(x: Array) -> Array:  # That keeps a batch whole.
+                return step(x, a, b) + 0 * jax.lax.pmax(x[0], "batch")
+
+            return jaxrna.fixed_point(with_collective, 0 * b).x
+
+        batch = a, jnp.asarray(rng.normal(size=(size, n)))
+        solves = (jax.vmap(f, (None, 0), axis_name="batch") for f in (planned, whole))
+        runs = race({f: functools.partial(jax.jit(f), *batch) for f in solves}, patience=3)
+        rows.append([f"{name}, {n}²", *(seconds for _, seconds in runs.values())])
+    header = ["map", "as planned", "left whole"]
+    print_table(f"Seconds for {size} maps that share a matrix", header, rows)
+
+
 def main() -> None:
     problems = available({name: objectives.CONVEX[name] for name in _MAX_STEPS})
-    rows = [[k, *against_a_loop(p.on_device(), _MAX_STEPS[k])] for k, p in problems]
+    rows = [row for name, p in problems for row in against_a_loop(name, p.on_device())]
     header = ["problem", "median steps", "most", "loop", "sweep", "sweep under jit"]
     header += ["gain", "gain under jit"]
     print_table("Seconds for 64 settings, each run to its tolerance", header, rows)

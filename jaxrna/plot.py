@@ -1,13 +1,15 @@
 """Figures. Each function draws on `ax`, or on new matplotlib axes, and returns them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrna import analysis
-from jaxrna.solvers.solution import Solution
+from jaxrna.solvers.solution import Solution, Trace
+from jaxrna.sweeps import axis
 from jaxrna.sweeps.results import Sweep
 
 try:
@@ -22,6 +24,8 @@ except ImportError as error:
 __all__ = ["convergence", "heatmap", "numerical_range", "polynomials"]
 
 _MAX_TICKS = 8
+_MAX_CYCLED = 10  # With more curves, matplotlib's colours would repeat.
+_MAX_IN_LEGEND = 24  # A longer legend would cover the plot.
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -29,32 +33,54 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def convergence(
-    solutions: Solution | Mapping[str, Solution],
+    solutions: Solution | Sweep | Mapping[str, Solution | Sweep],
     *,
     optimum: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plots the residual norm against the evaluations.
 
+    Each curve of a sweep is labelled with its settings, and each of a batch with its index.
+    Up to 24 labels are shown in a legend. For more, narrow a sweep with `select`.
+
     Args:
-        solutions: One solution made with `trace=True`, or several by their labels.
+        solutions: A solution made with `trace=True`, a batch or a sweep of such solutions,
+            or several of these by their labels.
         optimum: If given, plots how far the objective is above it instead.
         ax: Where to draw.
     """
-    ax = _axes(ax)
-    labelled = solutions if isinstance(solutions, Mapping) else {None: solutions}
-    for label, solution in labelled.items():
-        trace = solution.trace
-        if trace is None:
-            raise ValueError("A solution has no trace to plot. Solve with trace=True.")
+    named = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    curves = [curve for name, runs in named.items() for curve in _curves(str(name), runs)]
+    ax, shades = _axes(ax), plt.get_cmap("viridis")(np.linspace(0, 0.9, len(curves)))
+    for (label, trace), shade in zip(curves, shades, strict=True):
         heights = trace.residual_norm if optimum is None else trace.value - optimum
-        heights = np.where(np.asarray(heights) > 0, heights, np.nan)
-        ax.semilogy(np.asarray(trace.num_evals).T, heights.T, label=label)
+        heights = np.where(heights > 0, heights, np.nan)
+        color = shade if len(curves) > _MAX_CYCLED else None
+        ax.semilogy(trace.num_evals, heights, label=label or None, color=color)
     ax.set_xlabel("evaluations")
     ax.set_ylabel("residual norm" if optimum is None else "objective above its minimum")
-    if isinstance(solutions, Mapping):
-        ax.legend()
+    if any(label for label, _ in curves) and len(curves) <= _MAX_IN_LEGEND:
+        ax.legend(fontsize="x-small" if len(curves) > _MAX_CYCLED else None)
     return ax
+
+
+def _curves(name: str, runs: Solution | Sweep) -> Iterator[tuple[str, Trace]]:
+    """The label and the trace of each solve."""
+    grid, solution = (runs.grid, runs.results) if isinstance(runs, Sweep) else ({}, runs)
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            "convergence plots solutions, or a sweep whose function returns one, got "
+            f"{type(solution).__name__}."
+        )
+    if solution.trace is None:
+        raise ValueError("A solution has no trace to plot. Solve with trace=True.")
+    traces = jax.tree.map(np.asarray, solution.trace)
+    labels = {key: axis.labels(values) for key, values in grid.items()}
+    for index in np.ndindex(traces.num_evals.shape[:-1]):
+        places = zip(labels.items(), index, strict=False)
+        parts = [name, *(f"{key}={axis.text(values[i])}" for (key, values), i in places)]
+        parts += map(str, index[len(grid) :])
+        yield ", ".join(filter(None, parts)), Trace(*(rows[index] for rows in traces))
 
 
 def heatmap(
@@ -65,7 +91,7 @@ def heatmap(
     log: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Colours a sweep over two axes by a score. A NaN is left blank.
+    """Colours a sweep over two axes by a score, and marks the lowest. A NaN is blank.
 
     Args:
         runs: The sweep. Its first axis runs upwards.
@@ -75,23 +101,29 @@ def heatmap(
         ax: Where to draw.
     """
     if len(runs.shape) != 2:
-        raise ValueError(f"A heat map needs a sweep with two axes, got {list(runs.grid)}.")
-    ax, columns = _axes(ax), runs.columns()
+        advice = " Fix the others with runs.select(name=value)." * (len(runs.shape) > 2)
+        raise ValueError(
+            f"A heat map needs a sweep with two axes, got {list(runs.grid)}.{advice}"
+        )
+    scores, ax = runs.scores(score), _axes(ax)
     image = ax.imshow(
-        runs.scores(score),
+        scores,
         origin="lower",
         aspect="auto",
         norm=LogNorm() if log else None,
     )
     ax.figure.colorbar(image, ax=ax, label=label)
-    for dim, (name, axis) in enumerate(zip(runs.grid, (ax.yaxis, ax.xaxis), strict=True)):
-        values = columns[name].reshape(runs.shape).take(0, axis=1 - dim).tolist()
-        ticks = range(0, len(values), -(-len(values) // _MAX_TICKS))
-        shown = (values[i] for i in ticks)
-        axis.set_ticks(
-            ticks, [f"{v:.2g}" if isinstance(v, float) else str(v) for v in shown]
+    if not np.isnan(scores).all():
+        row, column = np.argwhere(scores == np.nanmin(scores))[0]
+        ax.plot(column, row, "*", color="white", mec="black", markersize=14, label="best")
+    for (name, values), side in zip(runs.grid.items(), (ax.yaxis, ax.xaxis), strict=True):
+        labels = axis.labels(values).tolist()
+        ticks = range(0, len(labels), -(-len(labels) // _MAX_TICKS))
+        shown = (labels[i] for i in ticks)
+        side.set_ticks(
+            ticks, [f"{v:.3g}" if isinstance(v, float) else str(v) for v in shown]
         )
-        axis.set_label_text(name)
+        side.set_label_text(name)
     return ax
 
 

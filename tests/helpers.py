@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import jaxrna
+from jaxrna.solvers.loop import chunk_width
 
 
 def train(optimizer, loss, params, steps, *, with_value=True, spoil=None):
@@ -54,6 +55,12 @@ def slow_except(cases, *quick):
     """Cases for `parametrize`, all marked as slow but for these."""
     assert all(case in cases for case in quick)
     return [pytest.param(c, marks=[] if c in quick else pytest.mark.slow) for c in cases]
+
+
+def follow_plan(monkeypatch, plan):
+    """Makes a batch of any size run as `plan(size)` says."""
+    monkeypatch.setattr(chunk_width, "first_guess", lambda size, _: plan(size))
+    monkeypatch.setattr(chunk_width, "plan", lambda _, size, *__: plan(size))
 
 
 def spd(eigenvalues, seed=0):

@@ -312,3 +312,9 @@ def test_new_settings_compile_nothing_and_proxes_pickle():
             jax.typeof, jax.tree.leaves(second)
         )
         assert jax.tree.structure(first) == jax.tree.structure(second)
+
+
+def test_a_box_may_close_over_jax_arrays_under_jit():
+    ends = jnp.zeros(2), jnp.ones(2)
+    clipped = jax.jit(lambda x: prox.box(*ends)(x, 1.0))(jnp.array([-1.0, 2.0]))
+    assert clipped.tolist() == [0, 1]

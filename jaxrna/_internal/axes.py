@@ -49,6 +49,23 @@ def true_unless_batched(flag: Array) -> Array:
     return _true_unless_batched(flag)
 
 
+@jax.custom_batching.custom_vmap
+def _unless_batched(tree: T, _: T) -> T:
+    return tree
+
+
+@_unless_batched.def_vmap
+def _take_other(size: int, batched: list[Any], tree: T, other: T) -> tuple[T, Any]:
+    del size, tree
+    return other, batched[1]
+
+
+@jax.jit
+def zeros_if_batched(tree: T) -> T:
+    """The tree or, if a `vmap` runs over any of its leaves, zeros with no batch axis."""
+    return _unless_batched(tree, jax.tree.map(jnp.zeros_like, tree))
+
+
 def skipping(is_needless: Array, compute: Callable[[], T], known: T, x: PyTree) -> T:
     """`compute()`, which reads `x` and must give `known` wherever it `is_needless`.
 
@@ -111,12 +128,14 @@ def on_mesh(tree: T) -> T:
 def can_gather(arrays: list[Array]) -> bool:
     """Whether the rows of these arrays can be put in an order computed from them.
 
-    Not if they may be split over a mesh, since rows would cross devices. Nor if some vary
+    Not if they may be split over a mesh, since rows would cross devices. A type with no
+    mesh proves nothing: the `in_shardings` of `jit` leave no mark there. Nor if some vary
     in a `shard_map` and others do not, since the new order would make them all vary.
     """
     types = [jax.typeof(x) for x in arrays]
     meshes = {jax.sharding.get_abstract_mesh(), *(t.sharding.mesh for t in types)}
-    is_split = any(
+    is_split = jax.device_count() > 1 and all(mesh.empty for mesh in meshes)
+    is_split |= any(
         length > 1 and name not in mesh.manual_axes
         for mesh in meshes
         for name, length in mesh.shape.items()

@@ -65,7 +65,9 @@ def require_ordered(**pair: Any) -> None:
     (low_name, low), (high_name, high) = pair.items()
     if not is_concrete(low, high):
         return
-    ends = zip(jax.tree.leaves(low), jax.tree.leaves(high), strict=False)
+    ends = zip(
+        *(map(np.asarray, jax.tree.leaves(end)) for end in (low, high)), strict=False
+    )
     if any(np.any(np.real(a) > np.real(b)) for a, b in ends):
         raise ValueError(
             f"{low_name} must not exceed {high_name}, got {low} > {high}. Swap them?"
@@ -211,7 +213,7 @@ def real_scalar(value: Any) -> jax.Array:
 def require_real(**settings: Any) -> None:
     """Raises if a bound on a spectrum has an imaginary part. A complex dtype may pass."""
     for name, value in settings.items():
-        if is_concrete(value) and np.any(np.iscomplex(value)):
+        if is_concrete(value) and np.iscomplex(np.asarray(value)).any():
             raise ValueError(
                 f"{name} must be real, got {value}. For complex eigenvalues, describe an "
                 "ellipse by three real numbers: chebyshev(lower, upper, imaginary=...)."

@@ -1,16 +1,18 @@
 """An estimate of what a traced function costs, from a count of its operations."""
 
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
+from jax import export
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxrna._internal.sizes import least_shape
 
-_FACTORISATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
+_FACTORISATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd"}
 # The cost of these is not known when tracing, and is seldom small.
-_UNKNOWN_COST = {"while", "pure_callback", "io_callback", "ffi_call", "pallas_call"}
+_OPAQUE = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
+_OPAQUE_COST = 1e12  # More than any known work beside it.
 # These view an array, or touch a part of it, so its size says nothing of their cost.
 _MOVES = {"dynamic_slice", "dynamic_update_slice", "reshape", "slice", "transpose"}
 
@@ -25,7 +27,7 @@ def of_jaxpr(jaxpr: Jaxpr, size: int, fused: float = 0.0) -> float:
 
 def _of_equation(equation: JaxprEqn, size: int, fused: float) -> float:
     name, params = equation.primitive.name, equation.params
-    if name in _UNKNOWN_COST:
+    if name in _OPAQUE or name == "while":
         return math.inf
     if inner := [of_jaxpr(jaxpr, size, fused) for jaxpr in jaxprs_in_params(params)]:
         return max(inner) * max(params.get("length", 1), 1)
@@ -33,13 +35,43 @@ def _of_equation(equation: JaxprEqn, size: int, fused: float) -> float:
     return _of_operation(equation, size) or share * _of_operation(equation, 0)
 
 
-def of_each_operation(jaxpr: Jaxpr) -> Iterator[float]:
-    """The multiplications of each operation that computes, taking every loop once."""
-    for equation in jaxpr.eqns:
-        if inner := list(jaxprs_in_params(equation.params)):
-            yield from itertools.chain(*map(of_each_operation, inner))
-        elif equation.primitive.name not in _MOVES:
-            yield _of_operation(equation, 0)
+class Work(NamedTuple):
+    """What a jaxpr takes, with one turn of each `while`, and each costliest branch."""
+
+    operations: float = 0
+    multiplications: float = 0
+    reads: float = 0  # The entries of all operands.
+    loops: frozenset[int] = frozenset()  # The entries that each `while` carries.
+
+    @classmethod
+    def of(cls, jaxpr: Jaxpr) -> "Work":
+        """The total for a jaxpr."""
+        return _combined(sum, [cls(), *map(_work, jaxpr.eqns)])
+
+
+def _combined(join: Callable[..., float], parts: list[Work]) -> Work:
+    *counts, loops = zip(*parts, strict=True)
+    return Work(*map(join, counts), loops=frozenset().union(*loops))
+
+
+def _work(equation: JaxprEqn) -> Work:
+    name, params = equation.primitive.name, equation.params
+    if name in _OPAQUE:
+        return Work(1, _OPAQUE_COST)
+    if inner := list(map(Work.of, jaxprs_in_params(params))):
+        *counts, loops = _combined(max, inner)
+        if name == "while":
+            loops |= {_entries(equation.outvars)}
+        length = params.get("length", 1)
+        turns = 1 if export.is_symbolic_dim(length) else length
+        return Work(*(turns * count for count in counts), loops=loops)
+    if name in _MOVES:
+        return Work()
+    return Work(1, _of_operation(equation, 0), _entries(equation.invars))
+
+
+def _entries(variables: Iterable[Any]) -> int:
+    return sum(math.prod(least_shape(v.aval)) for v in variables)
 
 
 def _of_operation(equation: JaxprEqn, size: int) -> float:
@@ -55,6 +87,8 @@ def _of_operation(equation: JaxprEqn, size: int) -> float:
         return sizes[-1] * min(sizes[1], sizes[0]) / max(features, 1)
     if name in ("fft", "sort"):
         return largest * math.log2(largest + 1)
+    if name == "triangular_solve":
+        return sizes[-1] * shapes[0][-1]
     if name in _FACTORISATIONS:
         return largest * min(shapes[0][-2:])
     return largest if largest > size else 0

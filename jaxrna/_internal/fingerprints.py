@@ -11,7 +11,7 @@ import numbers
 import types
 import weakref
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
@@ -89,8 +89,8 @@ def of(thing: Any, *, strict: bool = False, depth: int = 0, live: bool = False) 
             cells = thing.__closure__ or ()
             defaults = thing.__defaults__, *(thing.__kwdefaults__ or {}).items()
             head = thing.__code__, each(defaults, not strict)
-            if is_pure(thing.__globals__.get("__name__")):
-                return *head, each(map(_contents, cells))
+            if is_pure_function(thing):
+                return *head, each(map(contents, cells))
             if not strict:  # A callback, which reads its variables when it is called.
                 return *head, *map(_Identity, (thing.__globals__, *cells))
         if dataclasses.is_dataclass(thing) and is_pure(type(thing).__module__):
@@ -111,7 +111,14 @@ def is_pure(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _PURE_PACKAGES
 
 
-def _contents(cell: types.CellType) -> Any:
+def is_pure_function(thing: Any) -> TypeGuard[types.FunctionType]:
+    """Whether this is a Python function of such a module."""
+    is_function = isinstance(thing, types.FunctionType)
+    return is_function and is_pure(thing.__globals__.get("__name__"))
+
+
+def contents(cell: types.CellType) -> Any:
+    """The value of a variable in a closure."""
     try:
         return cell.cell_contents
     except ValueError:  # The variable was never assigned.

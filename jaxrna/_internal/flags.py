@@ -8,7 +8,7 @@ import jax
 
 T = TypeVar("T")
 
-Flags = tuple[tuple[Any, bool], ...]
+Flags = tuple[tuple[Any, Any], ...]
 """Pairs of a flag, such as `jax.enable_x64`, and its value."""
 
 # Our arrays hold NaN and infinity for what is not yet known, and in a trace's unused rows.
@@ -28,7 +28,7 @@ def under(flags: Flags, function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _with_flag(
-    flag: Any, value: bool, function: Callable[..., T], /, *args: Any, **kwargs: Any
+    flag: Any, value: Any, function: Callable[..., T], /, *args: Any, **kwargs: Any
 ) -> T:
     with flag(value):
         return function(*args, **kwargs)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,11 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 
-from jaxrna._internal import buffers, fingerprints
+from jaxrna._internal import buffers, fingerprints, products
 from jaxrna._internal.fingerprints import DERIVATIVE_RULES, is_jaxpr, open_jaxpr
 from jaxrna._internal.tree import PyTree
 
 RULES = (*DERIVATIVE_RULES, "custom_vmap_call")
+
+# The jaxprs of jitted functions, such as a whole solver's, recur in every trace of a sweep.
+_primitives: weakref.WeakKeyDictionary[Any, frozenset[str]] = weakref.WeakKeyDictionary()
+_stripped: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(eq=False)
@@ -30,10 +35,6 @@ class _Code:
     def fingerprint(self) -> fingerprints.Fingerprint:
         equations = fingerprints.of_equations(self.jaxpr)
         return fingerprints.Fingerprint(equations, jax.tree.structure(self.outputs))
-
-    @functools.cached_property
-    def primitives(self) -> set[str]:
-        return {eqn.primitive.name for eqn in _all_equations(self.jaxpr)}
 
 
 @jax.tree_util.register_pytree_node_class
@@ -70,9 +71,14 @@ class Program:
         """A key that is equal for equal computations."""
         return self._code.fingerprint
 
+    @property
+    def roundoff(self) -> float:
+        """The relative rounding of its products, if a low precision was chosen, or 0."""
+        return products.roundoff(_all_equations(self._code.jaxpr))
+
     def uses(self, *names: str) -> bool:
         """Whether it holds a primitive of one of these names, at any depth."""
-        return not self._code.primitives.isdisjoint(names)
+        return not _primitives_in(self._code.jaxpr).isdisjoint(names)
 
     @property
     def has_rules(self) -> bool:
@@ -115,9 +121,7 @@ def trace(function: Callable[..., Any], bound: list[Any], *like: PyTree) -> Prog
     jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
     # A `jax.Ref` cannot be batched or detached, so one that is only read becomes its value.
     refs = {i for i, const in enumerate(closed.consts) if isinstance(const, jax.Ref)}
-    if refs and any(
-        e.primitive.name in ("swap", "addupdate") for e in _all_equations(jaxpr)
-    ):
+    if refs and _primitives_in(jaxpr) & {"swap", "addupdate"}:
         refs = set()
     consts = [c[...] if i in refs else _plain(c) for i, c in enumerate(closed.consts)]
     return Program(_Code(jaxpr, outputs, refs), [*consts, *bound])
@@ -167,9 +171,21 @@ def _all_equations(thing: Any) -> Iterator[JaxprEqn]:
                 yield from _all_equations(parameter)
 
 
+def _primitives_in(thing: Any) -> frozenset[str]:
+    """The names of the primitives in a jaxpr, or in a parameter, at any depth."""
+    if isinstance(thing, tuple):
+        return frozenset().union(*map(_primitives_in, thing))
+    if not is_jaxpr(thing):
+        return frozenset()
+    if thing not in _primitives:
+        inner = _primitives_in(tuple(p for eqn in thing.eqns for p in eqn.params.values()))
+        _primitives[thing] = inner | {eqn.primitive.name for eqn in thing.eqns}
+    return _primitives[thing]
+
+
 def _strip(thing: Any, rules: tuple[str, ...]) -> Any:
     """A jaxpr, or a parameter of an equation, with plain calls in place of these rules."""
-    if not any(eqn.primitive.name in rules for eqn in _all_equations(thing)):
+    if _primitives_in(thing).isdisjoint(rules):
         return thing
     if isinstance(thing, tuple):
         parts = (_strip(part, rules) for part in thing)
@@ -187,4 +203,6 @@ def _strip(thing: Any, rules: tuple[str, ...]) -> Any:
         params = {"call_jaxpr": inner if call.jaxpr is call else call.replace(jaxpr=inner)}
         return eqn.replace(primitive=primitives.closed_call_p, params=params)
 
-    return thing.replace(eqns=list(map(plain, thing.eqns)))
+    if rules not in (known := _stripped.setdefault(thing, {})):
+        known[rules] = thing.replace(eqns=list(map(plain, thing.eqns)))
+    return known[rules]

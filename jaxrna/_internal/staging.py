@@ -12,7 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from jaxrna._internal import buffers, checks, fingerprints, models, programs
+from jaxrna._internal import (
+    buffers,
+    checks,
+    fingerprints,
+    flags,
+    models,
+    products,
+    programs,
+)
 from jaxrna._internal.programs import Program, is_program
 from jaxrna._internal.tree import PyTree
 
@@ -71,13 +79,14 @@ def hoisted(function: Callable[..., Any], *like: PyTree, args: PyTree = ()) -> P
     """`function(*like, *args)` as it is now, as a pytree that is called without `args`.
 
     Its leaves are the arrays that it closes over, and the arrays and numbers in `args`.
+    Its products have the highest precision, unless the user has chosen one.
     """
     leaves, structure = jax.tree.flatten(hold(args, trace_numbers=True))
 
     def call(leaves: list[Any], *first: PyTree) -> Any:
         return function(*first, *release(structure.unflatten(leaves)))
 
-    return programs.trace(call, leaves, *like)
+    return flags.under(products.full_precision(), programs.trace)(call, leaves, *like)
 
 
 def derived(

@@ -37,7 +37,8 @@ _ADVICE = {
     "falling (see trace=True), there may be no solution, or the steps are too long, or "
     "float32 is not enough for so slow a problem.",
     Status.STALLED: "Rounding may hide further progress: loosen rtol or atol, or use "
-    "float64. Else check that a solution exists.",
+    "float64. If the function has a low matmul precision, use 'highest'. Else check that a "
+    "solution exists.",
     Status.NON_FINITE: "Check that the function is finite at the start, that traced bounds "
     "and weights are valid, and that the method's steps are not too long.",
 }

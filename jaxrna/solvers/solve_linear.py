@@ -48,7 +48,7 @@ def solve_linear(
         x0: A warm start. Default zeros.
         bounds: `(lower, upper)` on the eigenvalues of the preconditioned operator. With
             them and no `stride`, a Hermitian system gets Chebyshev's iteration, which takes
-            no inner product for up to 64 steps. A lower bound that is 0 or too high is
+            no inner product for up to 65 steps. A lower bound that is 0 or too high is
             corrected. An upper bound that is too low ends as `STALLED`.
         preconditioner: An approximation of the inverse, in any form that `operator` may
             take, and positive definite if `hermitian`. Its calls are not counted in

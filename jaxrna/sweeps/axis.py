@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxrna._internal.tree import PyTree
 
+_ROUNDING = 64  # In epsilons. The small values of a `logspace` are off by some tens.
+
 
 def parse(name: str, values: Any) -> Any:
     """Checks the user's values, and returns them as an axis."""
@@ -128,3 +130,57 @@ def labels(values: Any) -> np.ndarray:
             and not is_key(values)
         )
     return np.asarray(values) if plain else np.arange(length(values))
+
+
+def text(label: Any) -> str:
+    """A label as it is printed."""
+    return f"{label:.4g}" if isinstance(label, float | np.floating) else str(label)
+
+
+def index(name: str, values: Any, wanted: Any) -> int:
+    """Where the axis has this value or, failing that, this label."""
+    for candidates in (values, labels(values)):
+        entries = [take(candidates, i) for i in range(length(candidates))]
+        gaps = np.array([_gap(entry, wanted) for entry in entries])
+        if gaps.min() <= _ROUNDING:
+            return int(gaps.argmin())
+    known = labels(values)
+    if known.dtype.kind == "f" and _gap(0, wanted) == 0 and known.min() < 0 < known.max():
+        sizes = abs(known)  # A `linspace` across zero may miss it by rounding.
+        if sizes.min() <= np.finfo(known.dtype).eps * sizes.max():
+            return int(sizes.argmin())
+    raise ValueError(
+        f"The axis {name!r} has no value {wanted!r}. Its values are "
+        f"{', '.join(map(text, known))}."
+    )
+
+
+def _gap(value: Any, wanted: Any) -> float:
+    """The largest relative difference in epsilons, which is infinite but for floats."""
+    if jax.tree.structure(value) != jax.tree.structure(wanted):
+        return np.inf
+    return max(jax.tree.leaves(jax.tree.map(_gap_in_leaf, value, wanted)), default=0.0)
+
+
+def _gap_in_leaf(value: Any, wanted: Any) -> float:
+    a, b = as_numpy(value), as_numpy(wanted)
+    if a.shape != b.shape:
+        return np.inf
+    are_numbers = all(x.dtype.kind in "biufc" for x in (a, b))
+    if np.array_equal(a, b, equal_nan=are_numbers):
+        return 0.0
+    floats = [x.dtype for x in (a, b) if x.dtype.kind in "fc"]
+    if not are_numbers or a.dtype not in floats:
+        return np.inf
+    with np.errstate(all="ignore"):
+        shares = np.where(a == b, 0, abs(a - b) / np.maximum(abs(a), abs(b)))
+    eps = min(max(np.finfo(dtype).eps for dtype in floats), np.finfo("float32").eps)
+    return float(np.nan_to_num(shares, nan=np.inf).max() / eps)
+
+
+def as_numpy(leaf: Any) -> np.ndarray:
+    """A leaf in a dtype that NumPy knows: the data of a key, or float32 for bfloat16."""
+    if isinstance(leaf, Array) and is_key(leaf):
+        leaf = jax.random.key_data(leaf)
+    array = np.asarray(leaf)
+    return array.astype("float32") if array.dtype == jnp.bfloat16 else array

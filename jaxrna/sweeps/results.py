@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -15,7 +15,15 @@ from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.solution import Solution
 from jaxrna.sweeps import axis
 
+if TYPE_CHECKING:
+    import xarray
+
 _PRINTED_ROWS = 12
+_USUAL_SCORES = (
+    "The results are not numbers, so give a score that makes one of each. For solutions, "
+    "the usual scores are `lambda s: jnp.where(s.success, s.num_evals, jnp.nan)`, "
+    "`lambda s: s.value` and `lambda s: s.residual_norm`."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -57,33 +65,93 @@ class Sweep:
         """`score` of the result at each point, as an array of the grid's shape."""
         for _ in self.shape:
             score = jax.vmap(score)
-        scores = np.asarray(score(self.results), float)
+        found = score(self.results)
+        if not isinstance(found, Array | np.ndarray | np.generic | float | int):
+            raise TypeError(_USUAL_SCORES)
+        scores = np.asarray(found, float)
         if scores.shape != self.shape:
-            found = scores.shape[len(self.shape) :]
-            raise ValueError(f"score must give one number a point, got shape {found}.")
+            each = scores.shape[len(self.shape) :]
+            raise ValueError(f"score must give one number a point, got shape {each}.")
         return scores
+
+    def select(self, /, **settings: Any) -> "Sweep":
+        """The part of the sweep that has these settings, without their axes.
+
+        A float matches up to rounding. A value that is no scalar, such as a key or a start,
+        may also be given by its index.
+
+        Examples:
+            >>> runs = jaxrna.sweep(lambda a, b: a * b, {"a": [0.1, 0.5], "b": [2, 4]})
+            >>> print(runs.select(a=0.5).results)
+            [1. 2.]
+        """
+        if unknown := [name for name in settings if name not in self.grid]:
+            raise ValueError(f"select names {unknown}, but the axes are {list(self.grid)}.")
+        index = tuple(
+            axis.index(name, values, settings[name]) if name in settings else slice(None)
+            for name, values in self.grid.items()
+        )
+        grid = {name: values for name, values in self.grid.items() if name not in settings}
+        return Sweep(grid, jax.tree.map(lambda x: x[index], self.results))
 
     def columns(self) -> dict[str, np.ndarray]:
         """One column for each axis and each scalar result, for `pandas.DataFrame`.
 
         An axis whose values are not scalars, such as keys or starts, gives their index.
+        For results that are vectors, use `to_xarray`.
         """
-        indices = np.indices(self.shape).reshape(len(self.shape), -1)
+        indices = np.indices(self.shape).reshape(len(self.shape), math.prod(self.shape))
         axes = zip(self.grid.items(), indices, strict=True)
         table = {name: axis.labels(values)[index] for (name, values), index in axes}
+        for name, leaf in self._variables().items():
+            if leaf.shape == self.shape and not axis.is_key(leaf):
+                table[name] = np.ravel(leaf)
+        return table
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """A dimension for each axis, and a variable for each leaf of the results.
+
+        Names and labels are those of `columns`. The further dimensions of a leaf `x` are
+        `x_dim_0`, `x_dim_1` and so on. It needs xarray, which the `xarray` extra installs.
+        """
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError(
+                "Sweep.to_xarray needs xarray. Install it, or jaxrna's `xarray` extra."
+            ) from error
+
+        def variable(name: str, leaf: Array) -> tuple[list[str], np.ndarray]:
+            array = np.array(axis.as_numpy(leaf))
+            own = (f"{name}_dim_{k}" for k in range(array.ndim - len(self.shape)))
+            return [*self.grid, *own], array
+
+        def coordinate(values: Any) -> np.ndarray:
+            labels = axis.as_numpy(axis.labels(values))
+            return labels.astype(str) if labels.dtype == object else labels  # For netCDF.
+
+        return xarray.Dataset(
+            {name: variable(name, leaf) for name, leaf in self._variables().items()},
+            {name: coordinate(values) for name, values in self.grid.items()},
+        )
+
+    def _variables(self) -> dict[str, Array]:
+        """The leaves of the results by name, with the success of each solution."""
+
+        def is_solution(node: Any) -> bool:
+            return isinstance(node, Solution)
 
         def expose(node: Any) -> Any:
-            is_solution = isinstance(node, Solution)
-            return {**vars(node), "success": node.success} if is_solution else node
+            if not is_solution(node):
+                return node
+            fields = {f.name: getattr(node, f.name) for f in dataclasses.fields(node)}
+            return fields | {"success": node.success}
 
-        results = jax.tree.map(
-            expose, self.results, is_leaf=lambda n: isinstance(n, Solution)
-        )
+        results, found = jax.tree.map(expose, self.results, is_leaf=is_solution), {}
         for path, leaf in jax.tree.leaves_with_path(results):
-            if leaf.shape == self.shape and not axis.is_key(leaf):
-                name = jax.tree_util.keystr(path, simple=True, separator=".") or "result"
-                table[f"result.{name}" if name in table else name] = np.ravel(leaf)
-        return table
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "result"
+            found[f"result.{name}" if name in self.grid or name in found else name] = leaf
+        return found
 
     def __repr__(self) -> str:
         if not all(
@@ -93,11 +161,14 @@ class Sweep:
             return f"Sweep(grid={self.grid}, results={self.results})"
         size = math.prod(self.shape)
         cells = [
-            [name, *map(_cell, c[:_PRINTED_ROWS])] for name, c in self.columns().items()
+            [name, *map(axis.text, c[:_PRINTED_ROWS])] for name, c in self.columns().items()
         ]
         padded = [[x.rjust(max(map(len, column))) for x in column] for column in cells]
         axes = (f"{n} {name}" for name, n in zip(self.grid, self.shape, strict=True))
-        lines = [f"Sweep of {' x '.join(axes)}", *map("  ".join, zip(*padded, strict=True))]
+        lines = [
+            f"Sweep of {' x '.join(axes) or 'one point'}",
+            *map("  ".join, zip(*padded, strict=True)),
+        ]
         if size > _PRINTED_ROWS:
             lines.append(f"... and {size - _PRINTED_ROWS} more; see columns()")
         return "\n".join(lines)
@@ -114,7 +185,3 @@ jax.tree_util.register_pytree_node(
         dict(zip(names, staging.release(parts[0]), strict=True)), parts[1]
     ),
 )
-
-
-def _cell(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, np.floating) else str(value)

@@ -1,5 +1,6 @@
 """Tests on 4 CPU devices. test_devices.py runs them, since they need a fresh process."""
 
+import os
 import re
 
 import jax
@@ -13,9 +14,12 @@ from numpy.testing import assert_allclose
 
 import jaxrna
 from jaxrna._internal import tree
-from jaxrna.solvers.loop.chunk_width import Plan, Work
-from tests.helpers import SOLVERS, slow_except, spd, train, transformations
+from jaxrna.solvers.coordinates.padding import Padding
+from jaxrna.solvers.loop.chunk_width import Plan
+from tests.helpers import SOLVERS, follow_plan, slow_except, spd, train, transformations
 
+# With fewer threads than devices, XLA's batched linear algebra can wait for ever.
+os.environ["NPROC"] = "8"
 jax.config.update("jax_num_cpu_devices", 4)
 
 CURVATURES = np.linspace(1, 4, 96, dtype="float32").reshape(48, 2)
@@ -189,7 +193,7 @@ def test_shards_that_could_leave_each_other_waiting():
 
 @pytest.mark.slow
 def test_batches_on_a_mesh(sharded, monkeypatch):
-    monkeypatch.setattr(Work, "plan", lambda _, size, __: Plan(2, size))
+    follow_plan(monkeypatch, lambda size: Plan(2, size))
 
     def solve(c):
         return jaxrna.fixed_point(lambda x: x - c * x / 4 + 1, 0 * c, method=PLAIN).x
@@ -198,6 +202,46 @@ def test_batches_on_a_mesh(sharded, monkeypatch):
     batch, mesh = jax.vmap(solve), sharded.sharding.mesh
     for run in (batch, jax.shard_map(batch, mesh=mesh, in_specs=ROWS, out_specs=ROWS)):
         assert_allclose(run_without_gathers(run, sharded), 4 / CURVATURES, rtol=1e-3)
+
+
+def test_a_batch_that_jit_shards_moves_no_rows():
+    def solve(b):
+        return jaxrna.fixed_point(lambda x: jnp.cos(x) / 2 + b, b, method=PLAIN).x
+
+    rows = NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)), ROWS)
+    program = jax.jit(jax.vmap(solve), in_shardings=rows).lower(np.ones((1024, 200), "f"))
+    lines = re.findall(r"= (.*) (?:all-\w+|collective-\w+)\(", program.compile().as_text())
+    assert lines
+    assert not re.search(r"\[\d", "".join(lines)), "More than scalars are exchanged."
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("sharded", [AxisType.Auto], indirect=True)
+def test_default_methods_on_a_sharded_batch(name, sharded):
+    def solve(c):
+        return SOLVERS[name](lambda x: c * x / 4, c * c, 0 * c).x
+
+    assert_allclose(jax.jit(jax.vmap(solve))(sharded), 4 * CURVATURES, rtol=5e-3)
+
+
+def test_the_steps_of_an_untraced_solve_run_on_the_first_cpu(monkeypatch):
+    """Another device stands for a GPU that is the default."""
+    gpu, ours, theirs = jax.devices()[2], set(), set()
+    unpad = Padding.unpad
+
+    def spy(self, x):
+        ours.update(x.devices())
+        return unpad(self, x)
+
+    def step(x):
+        theirs.update(jnp.zeros(()).devices())
+        return jax.device_put(x / 2 + 1, gpu)
+
+    monkeypatch.setattr(Padding, "unpad", spy)
+    with jax.default_device(gpu):
+        assert jaxrna.fixed_point(step, ZEROS, jit=False, method=PLAIN).success
+    assert (ours, theirs) == ({jax.devices()[0]}, {gpu})
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (4, 16), (16, 4)])

@@ -1,16 +1,11 @@
-"""Several devices, several processes, and lowering for accelerators."""
+"""Several devices, and several processes."""
 
-import re
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import pytest
-
-from tests.helpers import SOLVERS, slow_except, train, transformations
 
 HERE = Path(__file__).parent
 
@@ -32,21 +27,3 @@ def test_two_processes():
     finally:
         for process in processes:
             process.kill()
-
-
-def assert_lowers(function):
-    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(jnp.ones(8))
-    module = exported.mlir_module()
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", module)
-    products = re.findall(r"stablehlo\.dot_general.*", module)
-    assert all("HIGHEST" in product for product in products)
-
-
-@pytest.mark.parametrize("name", slow_except(transformations(), "rna"))
-def test_transformations_lower_for_accelerators(name):
-    assert_lowers(lambda x: train(transformations()[name](), lambda x: sum(x * x), x, 3)[0])
-
-
-@pytest.mark.parametrize("name", slow_except(SOLVERS, "solve_linear"))
-def test_solvers_and_their_derivatives_lower_for_accelerators(name):
-    assert_lowers(jax.grad(lambda b: SOLVERS[name](lambda x: x / 2, b, b).x.sum()))

@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxrna
+from jaxrna.solvers.loop import driver
 from tests.helpers import compilations, spd
 
 A = spd(np.linspace(0.1, 1, 5))
@@ -195,6 +196,20 @@ def test_it_runs_the_function_as_it_is_now():
         assert_allclose(
             jaxrna.sweep(model.fit, {"rate": [0.5]}).results, model.target, 1e-4
         )
+
+
+def test_a_solver_whose_method_holds_the_settings_is_traced_once(monkeypatch):
+    iterate, traces = driver.iterate, []
+    monkeypatch.setattr(driver, "iterate", lambda *args: traces.append(1) or iterate(*args))
+
+    def one_step(rate):
+        method = optax.chain(optax.sgd(factor * rate, rate), optax.scale(rate * 0 + scale))
+        return jaxrna.fixed_point(jnp.cos, 0.0, method=method, max_steps=1).x
+
+    for factor, scale in (1, 1), (1, 1), (2, 1), (1, 3):
+        runs = jaxrna.sweep(one_step, {"rate": [0.1, 0.2]})
+        assert_allclose(runs.results, factor * scale * np.array([0.1, 0.2]), rtol=1e-6)
+    assert len(traces) == 1
 
 
 def test_new_lambdas_over_new_arrays_compile_once_and_are_freed():

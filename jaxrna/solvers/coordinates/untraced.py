@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrna._internal import buffers, checks, flags, operators
+from jaxrna._internal import buffers, checks, flags, operators, products
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.coordinates.output import Output
 from jaxrna.solvers.coordinates.padding import Padding
@@ -83,6 +83,14 @@ def precision_of(x0: PyTree) -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(True) if wanted else contextlib.nullcontext()
 
 
+def _on_the_host() -> flags.Flags:
+    """The points are NumPy arrays, which a step on an accelerator would copy both ways."""
+    try:
+        return ((jax.default_device, jax.local_devices(backend="cpu")[0]),)
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return ()
+
+
 def aux_numbers(carry: PyTree) -> list[Any]:
     """The numbers of the auxes to which the loop still refers."""
     nodes = jax.tree.leaves(carry, is_leaf=lambda node: isinstance(node, _AuxNumber))
@@ -120,7 +128,8 @@ class Untraced:
     ) -> None:
         if not checks.is_concrete(lax.add(0, 0), x0, constraints):
             raise TypeError(UNDER_A_TRANSFORMATION)
-        self._function = function
+        precise = flags.under(products.full_precision(), function.call)
+        self._function = function = function._replace(call=precise)
         self._box = None if constraints is None else copied(constraints.box)
         self._x0 = self._clipped(copied(x0))
         self._leaves, self._structure = jax.tree.flatten(self._x0)
@@ -147,6 +156,7 @@ class Untraced:
         self._is_first_unused = True
 
         self.loop_flags = flags.ALLOW_NON_FINITE + ((jax.enable_x64, True),) * needs_x64
+        self.loop_flags += _on_the_host()
         call = flags.under(flags.undoing(self.loop_flags), function.call)
         self._function = function._replace(call=call)
 

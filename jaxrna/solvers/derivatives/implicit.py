@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, staging, tree
+from jaxrna._internal import checks, flags, products, staging, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.coordinates.output import Output
 from jaxrna.solvers.loop.stopping import Limits
@@ -73,6 +73,11 @@ def _root(evaluate: PyTree, settings: PyTree, known: PyTree) -> PyTree:
 
 @functools.partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    # The function's own rules for derivatives are traced only now.
+    return flags.under(products.full_precision(), _tangents)(primals, tangents)
+
+
+def _tangents(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     x, value, _ = known = _root(*primals)
     inverse, *settings = staging.release(staging.detach(primals[1]))
     leaves, structure = jax.tree.flatten(primals[0])

@@ -91,7 +91,8 @@ def checkpoint(
         is_noise = has_halted & accuracy.is_noise(ends, precision)
         units = units._replace(is_noise=is_still_noise).after(ends, is_right, is_noise)
         is_right |= units.is_noise
-    is_at_rounding = (is_right | accuracy.is_at_rounding(ends, first[1], precision)).all()
+    is_at_rounding = accuracy.is_at_rounding(ends, first[1], precision, limits)
+    is_at_rounding = (is_right | is_at_rounding).all()
     has_stalled = is_at_rounding & progress.has_stalled(num_steps)
     # A residual of exactly 0 needs no ratio, unless x has grown enough to round it away.
     eps, is_exact = tree.eps(x), shown.residual_norm == 0

@@ -1,6 +1,7 @@
 """Chebyshev's iteration for given bounds, which takes no inner product within a leg.
 
-Each checkpoint compares the residual with what the polynomial has promised.
+So a leg is one round of cheap steps. Each checkpoint compares the residual with what the
+polynomial has promised.
 """
 
 from typing import Any, NamedTuple
@@ -16,9 +17,10 @@ from jaxrna.solvers.linear import checkpoint, krylov
 from jaxrna.solvers.linear.checkpoint import Record
 from jaxrna.solvers.linear.system import System
 from jaxrna.solvers.loop.driver import Shown, Solver, Start, Step, Verdict
+from jaxrna.solvers.loop.rounds import Rounds
 from jaxrna.spectral import polynomials
 
-_LONGEST_LEG = 64  # A longer one saves little more.
+_LONGEST_LEG = 65  # 64 cheap steps and the last. A longer one saves little more.
 _LOWER_MARGIN = 0.9  # Every estimate of the lowest eigenvalue is too high.
 _FIRST_LOWER_SHARE = 0.1  # Of the upper bound: the first guess at an unknown lower one.
 _MAX_LOWER_DROP = 100  # In one correction, since a leg with too low a bound is long.
@@ -39,11 +41,15 @@ class _Polynomial(NamedTuple):
 
 class _State(NamedTuple):
     polynomial: _Polynomial  # As it was at the start of the leg.
-    origin: PyTree  # x is origin - error, where the error is the loop's point.
+    origin: PyTree
     residual: PyTree  # At the origin.
-    direction: PyTree
     first_step: Array
-    deadline: Array
+    length: Array
+
+
+class _Point(NamedTuple):
+    error: PyTree  # x is origin - error.
+    direction: PyTree  # The step that has led here.
 
 
 def solver(system: System, bounds: tuple[Any, Any]) -> Solver:
@@ -55,44 +61,48 @@ def solver(system: System, bounds: tuple[Any, Any]) -> Solver:
         guess = jnp.where(lower == 0, _FIRST_LOWER_SHARE * upper, lower)
         zeros, inf, zero = tree.zeros(system.b), jnp.full((), jnp.inf, dtype), jnp.int32(0)
         polynomial = _Polynomial(guess, upper, zero, inf, inf)
-        state = _State(polynomial, system.start(), zeros, zeros, zero, zero)
-        return krylov.start(system, zeros, state, zeros)
+        state = _State(polynomial, system.start(), zeros, zero, zero)
+        return krylov.start(system, _Point(zeros, zeros), state, zeros)
 
-    def evaluate(error: PyTree, state: _State) -> PyTree:
-        return optax.tree.sub(state.residual, system.operator(error))
+    def evaluate(point: _Point, state: _State) -> PyTree:
+        return optax.tree.sub(state.residual, system.operator(point.error))
 
-    def show(error: PyTree, residual: PyTree, state: _State) -> Shown:
-        return Shown(krylov.corrected(state.origin, 1, error), tree.norm(residual))
+    def show(point: _Point, residual: PyTree, state: _State) -> Shown:
+        return Shown(krylov.corrected(state.origin, 1, point.error), tree.norm(residual))
 
-    def direction_at(degree: Array, residual: PyTree, state: _State) -> PyTree:
-        ends, last = state.polynomial[:2], state.direction
+    def direction_at(k: Array, point: _Point, residual: PyTree, p: _Polynomial) -> PyTree:
         return polynomials.next_direction(
-            degree, *ends, last, system.precondition(residual)
+            p.degree + k, p.lower, p.upper, point.direction, system.precondition(residual)
         )
 
-    def step(error: PyTree, residual: PyTree, state: _State, num_steps: Array) -> Step:
-        degree = state.polynomial.degree + num_steps - state.first_step
-        direction = direction_at(degree, residual, state)
-        state = state._replace(direction=direction)
-        return Step(optax.tree.add(error, direction), state, num_steps >= state.deadline)
+    def cheap_step(
+        k: Array, point: _Point, residual: PyTree, _: None, state: _State
+    ) -> tuple[_Point, None]:
+        direction = direction_at(k, point, residual, state.polynomial)
+        return _Point(optax.tree.add(point.error, direction), direction), None
 
-    def review(error: PyTree, state: _State, record: Record, num_steps: Array) -> Verdict:
+    def step(point: _Point, residual: PyTree, state: _State, num_steps: Array) -> Step:
+        point, _ = cheap_step(num_steps - state.first_step, point, residual, None, state)
+        return Step(point, state, jnp.ones((), bool))
+
+    def review(point: _Point, state: _State, record: Record, num_steps: Array) -> Verdict:
         # The loop's point is one step ahead, and the next leg begins with that step.
-        x = krylov.corrected(state.origin, 1, optax.tree.sub(error, state.direction))
+        x = krylov.corrected(state.origin, 1, optax.tree.sub(*point))
         residual, old = system.residual(x), state.polynomial
         old = old._replace(degree=old.degree + num_steps - state.first_step)
         polynomial, has_failed = _fitted(old, _norm(residual, system.precondition))
         record, status, target = checkpoint.review(
             system, record, x, residual, met_aim=False, gives_up=has_failed
         )
-        state = state._replace(polynomial=polynomial)
-        fresh = direction_at(jnp.zeros_like(old.degree), residual, state)
-        direction = optax.tree.where(polynomial.degree == 0, fresh, state.direction)
+        fresh = direction_at(-polynomial.degree, point, residual, polynomial)
+        direction = optax.tree.where(polynomial.degree == 0, fresh, point.direction)
         length = jnp.clip(_steps_to(target.aim / target.norm, polynomial), 1, _LONGEST_LEG)
-        state = _State(polynomial, x, residual, direction, num_steps, num_steps + length)
-        return krylov.verdict(direction, state, record, status, residual, num_steps)
+        state = _State(polynomial, x, residual, num_steps, length)
+        point = _Point(direction, direction)
+        return krylov.verdict(point, state, record, status, residual, num_steps)
 
-    return Solver(start, evaluate, show, step, review, checkpoint.finish)
+    rounds = Rounds(lambda state: state.length - 1, evaluate, show, cheap_step)
+    return Solver(start, evaluate, show, step, review, checkpoint.finish, rounds)
 
 
 def _norm(v: PyTree, precondition: Linear) -> Array:

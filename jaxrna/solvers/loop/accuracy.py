@@ -22,6 +22,7 @@ from jaxrna._internal import axes, leaves, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop.legs import Ends, Point
 from jaxrna.solvers.loop.progress import LEG_FALL
+from jaxrna.solvers.loop.stopping import Limits
 
 
 class Tolerances(NamedTuple):
@@ -187,9 +188,13 @@ def is_zero(
     return reach <= jnp.where(has_halted, allowed, share * allowed)
 
 
-def is_at_rounding(ends: Ends, first_norm: Array, precision: Precision) -> Array:
+def is_at_rounding(
+    ends: Ends, first_norm: Array, precision: Precision, limits: Limits
+) -> Array:
     """Which leaves of a map have a residual that more steps may be unable to lower."""
-    noise = _noise_when_halted(precision) * precision.unit_roundoff
+    noise = limits.noise(
+        _noise_when_halted(precision) * precision.unit_roundoff, first_norm
+    )
     return ends.residuals <= noise * jnp.maximum(ends.sizes, first_norm)
 
 

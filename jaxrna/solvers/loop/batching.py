@@ -6,8 +6,8 @@ the count stays unbatched, which keeps a `lax.cond` on it a real branch. Where c
 costly, a second body steps the whole batch for as long as most of it runs.
 """
 
+import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,8 +18,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrna._internal import axes, sizes
+from jaxrna._internal.cost import Work
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop.chunk_width import Plan, Work
+from jaxrna.solvers.loop import chunk_width
+from jaxrna.solvers.loop.chunk_width import Plan
 
 T = TypeVar("T")
 
@@ -119,7 +121,7 @@ def while_loop(
         # A collective needs the whole batch, and `custom_vmap` cannot take a `jax.Ref`.
         end = run(traced.consts, jnp.asarray(_NEVER), start)
     else:
-        end = _batchable(run, Work.of(jaxpr))(traced.consts, jnp.asarray(_NEVER), start)
+        end = _checkable(run, traced.consts, jnp.asarray(_NEVER), start)
     return end.passes, structure.unflatten(end.carry)
 
 
@@ -128,49 +130,86 @@ def _where(condition: Array, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), new, old)
 
 
-def _batchable(run: _Run, work: Work) -> _Run:
+def _checkable(run: _Run, *inputs: Any) -> _State:
+    """`_batchable(run)(*inputs)`, with the loop where `checkify` can see it.
+
+    That is outside the `custom_vmap`. Under `vmap` that loop takes no turn, and is dropped.
+    """
+    result = jax.custom_batching.custom_vmap(lambda end, *_: end)
+    result.def_vmap(lambda size, flags, _, *inputs: _rule(run, size, flags[1:], *inputs))
+    return result(run(*axes.zeros_if_batched(inputs)), *inputs)
+
+
+def _batchable(run: _Run) -> _Run:
     """`run`, with a rule for `vmap`. To an outer `vmap`, a whole batch is one element."""
-
-    def rule(
-        size: int, batched: list[Any], data: list[Array], stop: Array, state: _State
-    ) -> tuple[_State, _State]:
-        in_data, flags, inputs = batched[0], tuple(batched), (data, stop, state)
-        if jax.export.is_symbolic_dim(size):
-            differs = _differing(run, None, flags, inputs)
-            return jax.vmap(run, _axes(flags), _axes(differs))(*inputs), differs
-        plan = Plan(width=size, most_in_chunks=size)
-        if axes.can_gather([state.running, *_select(flags, inputs)]):
-            shared = (x for x, own in zip(data, in_data, strict=True) if not own)
-            plan = work.plan(size, sum(math.prod(sizes.least_shape(x)) for x in shared))
-        differs = _differing(run, plan.width, flags, inputs)
-        spread = jax.vmap(lambda *inputs: inputs[-1], _axes(flags), _axes(differs))
-        state = spread(*inputs)
-        sizes.require_memory(
-            f"A batch of {size:,} solves",
-            sizes.in_bytes(_select(differs, state)),
-            "Run fewer at once, as with sweep's batch_size, or keep a shorter trace",
-        )
-        batch = jax.vmap(run, _axes((in_data, False, differs)), _axes(differs))
-        if plan.width < size and differs.running:
-            batch = functools.partial(_run_in_epochs, batch, plan, in_data, differs)
-        return _batchable(batch, work.times(plan.width))(data, stop, state), differs
-
     batchable = jax.custom_batching.custom_vmap(run)
-    batchable.def_vmap(rule)
+    batchable.def_vmap(functools.partial(_rule, run))
     return batchable
 
 
+def _rule(run: _Run, size: int, batched: list[Any], *inputs: Any) -> tuple[_State, _State]:
+    (data, stop, state), flags = inputs, tuple(batched)
+    differs = _differing(run, flags, inputs)
+    if jax.export.is_symbolic_dim(size):
+        return jax.vmap(run, _axes(flags), _axes(differs))(*inputs), differs
+    may_gather = axes.can_gather([state.running, *_select(flags, inputs)])
+    state = jax.vmap(lambda *inputs: inputs[-1], _axes(flags), _axes(differs))(*inputs)
+    sizes.require_memory(
+        f"A batch of {size:,} solves",
+        sizes.in_bytes(_select(differs, state)),
+        "Run fewer at once, as with sweep's batch_size, or keep a shorter trace",
+    )
+    batch = _Batch(run, flags[0], differs)
+    if may_gather and differs.running:
+        batch = _planned(batch, data, stop, state)
+    return _batchable(batch)(data, stop, state), differs
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Batch:
+    """A `_Run` for any number of elements, and which of its inputs have a row for each."""
+
+    run: _Run
+    in_data: list[bool]
+    differs: _State
+
+    def __call__(self, data: list[Array], stop: Array, state: _State) -> _State:
+        in_axes = _axes((self.in_data, False, self.differs))
+        return jax.vmap(self.run, in_axes, in_axes[-1])(data, stop, state)
+
+
+def _planned(batch: _Batch, *inputs: Any) -> _Run:
+    """The batch, in the chunks that suit the platform for which it is compiled."""
+    size = len(inputs[-1].running)
+
+    def work(width: int) -> Work:
+        # JAX caches the batched loop, so this costs little at a width that is then used.
+        flags = batch.in_data, False, batch.differs
+        chunk = lambda: batch(*_map(flags, lambda x: x[:width], lambda x: x, inputs))  # noqa: E731
+        return Work.of(jax.make_jaxpr(chunk)().jaxpr)
+
+    def following(plan: Plan) -> _Run:
+        return (
+            functools.partial(_run_in_epochs, batch, plan) if plan.width < size else batch
+        )
+
+    whole = work(size)
+    if (width := chunk_width.first_guess(size, whole).width) == size:
+        return batch
+    counts = size, whole, width, work(width)
+    on_cpu = chunk_width.plan(chunk_width.CPU, *counts)
+    elsewhere = chunk_width.plan(chunk_width.ACCELERATOR, *counts)
+    if on_cpu == elsewhere:
+        return following(on_cpu)
+    branches = {"cpu": following(on_cpu), "default": following(elsewhere)}
+    return functools.partial(lax.platform_dependent, **branches)
+
+
 def _run_in_epochs(
-    run: _Run,
-    plan: Plan,
-    in_data: list[bool],
-    differs: _State,
-    data: list[Array],
-    stop: Array,
-    state: _State,
+    run: _Batch, plan: Plan, data: list[Array], stop: Array, state: _State
 ) -> _State:
-    """Runs a batch through `run`, which takes any number of elements."""
-    size, width = len(state.running), plan.width
+    """Runs a batch in chunks of the elements that have not finished."""
+    size, width, in_data, differs = len(state.running), plan.width, run.in_data, run.differs
 
     def unfinished(state: _State) -> Array:
         # Under an outer `vmap`, all its elements gather the same rows, and so share data.
@@ -214,11 +253,8 @@ def _run_in_epochs(
     return lax.while_loop(lambda s: more_than(0, s), in_chunks, state)
 
 
-def _differing(run: _Run, width: int | None, batched: PyTree, args: PyTree) -> _State:
-    """Which leaves of the state come to differ between elements.
-
-    JAX caches the batched body, so finding this out at the final width costs little.
-    """
+def _differing(run: _Run, batched: PyTree, args: PyTree) -> _State:
+    """Which leaves of the state come to differ between elements."""
     found = []
     probe = jax.custom_batching.custom_vmap(lambda state: state)
 
@@ -227,11 +263,7 @@ def _differing(run: _Run, width: int | None, batched: PyTree, args: PyTree) -> _
         found.extend(flags)
         return state, flags[0]
 
-    def trace() -> None:
-        chunk = _map(batched, lambda x: x[:width], lambda x: x, args)
-        jax.vmap(lambda *args: probe(run(*args)), _axes(batched))(*chunk)
-
-    jax.eval_shape(trace)
+    jax.eval_shape(lambda: jax.vmap(lambda *args: probe(run(*args)), _axes(batched))(*args))
     return found[0] if found else batched[2]
 
 

@@ -1,25 +1,26 @@
-"""How many elements of a batch to step at once. docs/scaling.md explains the model."""
+"""How many elements of a batch to step at once. docs/scaling.md explains the model.
+
+A pass over w elements takes F + w m. Both are found by counting the work in the batched
+loop at two widths, so F holds whatever the elements share: data, or a factorisation.
+"""
 
 from typing import NamedTuple
 
-import jax
-from jax.extend.core import Jaxpr
-
-from jaxrna._internal import cost
+from jaxrna._internal.cost import Work
 
 
-class _Platform(NamedTuple):
+class Platform(NamedTuple):
     """The fixed costs of a pass, as the multiplications that would take as long."""
 
     per_operation: int  # For launching an operation, however few entries it has.
     per_shared_entry: int  # For reading an entry of the data that all elements share.
-    cached_entries: int  # So much of that data stays in the cache, and is free to read.
+    cached_entries: int  # So many such reads come from the cache, and are free.
     # Saved in each pass, this soon repays compiling at the full width too.
     second_loop: int
 
 
-_CPU = _Platform(640, 32, 2**17, 2 * 10**7)
-_ACCELERATOR = _Platform(10**6, 2_000, 2**22, 5 * 10**8)
+CPU = Platform(640, 16, 2**17, 2 * 10**7)
+ACCELERATOR = Platform(10**6, 1_000, 2**22, 5 * 10**8)
 _MIN_WIDTH = 2  # With a batch axis of length 1, XLA copies the history at every step.
 _MIN_CHUNKS = 3  # With fewer there is too little to gain for the longer compilation.
 _SLOW_SHARE = 1 / 8  # A sweep over momentum has about one bad value in eight.
@@ -33,34 +34,35 @@ class Plan(NamedTuple):
     most_in_chunks: int  # While more elements than this run, the batch is stepped whole.
 
 
-class Work(NamedTuple):
-    """What one pass of a loop takes, for one element."""
+def first_guess(size: int, whole: Work) -> Plan:
+    """The plan for a CPU if nothing is shared. No other plan has narrower chunks."""
+    each = whole.multiplications / max(size, 1)
+    return _plan(CPU, size, CPU.per_operation * whole.operations, each)
 
-    operations: int
-    multiplications: float
 
-    @classmethod
-    def of(cls, jaxpr: Jaxpr) -> "Work":
-        """The estimate for a traced loop."""
-        each = list(cost.of_each_operation(jaxpr))
-        return cls(len(each), max(sum(each), 1))
+def plan(platform: Platform, size: int, whole: Work, width: int, chunk: Work) -> Plan:
+    """How to run a batch, from the work of a pass at its `size` and at another `width`."""
+    if whole.loops & chunk.loops:  # One does not grow, and nothing tells how long it runs.
+        return Plan(size, size)
 
-    def times(self, width: int) -> "Work":
-        """The same for this many elements at once."""
-        return self._replace(multiplications=self.multiplications * max(width, 1))
+    def split(at_size: float, at_width: float) -> tuple[float, float]:
+        each = (at_size - at_width) / (size - width)
+        return max(at_width - width * each, 0), each
 
-    def plan(self, size: int, shared_entries: int) -> Plan:
-        """How to run a batch of `size`. A small batch is left whole."""
-        platform = _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
-        uncached = max(shared_entries - platform.cached_entries, 0)
-        fixed = platform.per_operation * self.operations
-        fixed += platform.per_shared_entry * uncached
-        busy = fixed / self.multiplications  # So many elements cost as much as `fixed`.
-        wanted = min(max(_SLOW_SHARE * size, busy), busy / _TOLERATED_LOSS)
-        chunks = round(size / max(wanted, _MIN_WIDTH))
-        if chunks < _MIN_CHUNKS:
-            return Plan(size, size)
-        width = -(-size // chunks)
-        if wanted < busy / _TOLERATED_LOSS and (chunks - 1) * fixed > platform.second_loop:
-            return Plan(width, width * int((busy + size) / (busy + width)))
-        return Plan(width, size)
+    operations, more_operations = split(whole.operations, chunk.operations)
+    fixed, each = split(whole.multiplications, chunk.multiplications)
+    uncached = max(split(whole.reads, chunk.reads)[0] - platform.cached_entries, 0)
+    fixed += platform.per_operation * operations + platform.per_shared_entry * uncached
+    return _plan(platform, size, fixed, each + platform.per_operation * more_operations)
+
+
+def _plan(platform: Platform, size: int, fixed: float, each: float) -> Plan:
+    busy = fixed / max(each, 1)  # So many elements cost as much as `fixed`.
+    wanted = min(max(_SLOW_SHARE * size, busy), busy / _TOLERATED_LOSS)
+    chunks = round(size / max(wanted, _MIN_WIDTH))
+    if chunks < _MIN_CHUNKS:
+        return Plan(size, size)
+    width = -(-size // chunks)
+    if wanted < busy / _TOLERATED_LOSS and (chunks - 1) * fixed > platform.second_loop:
+        return Plan(width, width * int((busy + size) / (busy + width)))
+    return Plan(width, size)

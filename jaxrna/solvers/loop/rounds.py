@@ -4,17 +4,23 @@ An extrapolation reads the whole history, which can cost twenty steps of a stenc
 the function is cheap, a solver extrapolates only once a round.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrna._internal import axes, cost
 from jaxrna._internal.tree import PyTree
 
 T = TypeVar("T")
+
+# On a GPU, XLA waits for the host at each turn of a loop whose count is traced. So there
+# the cheap steps come in blocks of this constant length, which divides that of most rounds.
+BLOCK = 8
 
 CheapStep = Callable[[Array, PyTree, Any, Any, Any], tuple[PyTree, Any]]
 """`step(k, x, sample, momentum, state)` gives the next point and momentum."""
@@ -60,14 +66,37 @@ def repeat(
     carry: T,
 ) -> T:
     """Repeats `carry = take(step, k, carry)` for k from 1 to `length`."""
-    carry, taken = axes.vary(carry, axes.varying_in((carry, state))), jnp.int32(0)
-    if (fast := rounds.fast_step) is not None:
+    carry, none = axes.vary(carry, axes.varying_in((carry, state))), jnp.int32(0)
+    fast_length = jnp.where(rounds.is_fast(state), length, 0)
 
-        def pair(j: Array, carry: T) -> T:
-            return take(fast, 2 * j + 2, take(fast, 2 * j + 1, carry))
+    def in_blocks(step: CheapStep | None, size: int, end: Array, run: Any) -> Any:
+        """Takes as many whole blocks as fit between the steps taken and `end`."""
+        if step is None:
+            return run
+        taken, carry = run
 
-        num_pairs = jnp.where(rounds.is_fast(state), length // 2, 0)
-        carry, taken = lax.fori_loop(taken, num_pairs, pair, carry), 2 * num_pairs
+        def pair(k: Array, carry: T) -> T:
+            return take(step, k + 2, take(step, k + 1, carry))
+
+        def block(j: Array, carry: T) -> T:
+            first = taken + size * j
+            if size == 2:
+                return pair(first, carry)
+            ks = first + np.arange(0, size, 2, dtype="int32")
+            return lax.scan(lambda carry, k: (pair(k, carry), None), carry, ks)[0]
+
+        num_blocks = (end - taken) // size
+        return taken + size * num_blocks, lax.fori_loop(none, num_blocks, block, carry)
+
+    def on_accelerator(run: Any) -> Any:
+        run = in_blocks(rounds.fast_step, BLOCK, fast_length, run)
+        return in_blocks(
+            None if rounds.step is rounds.fast_step else rounds.step, BLOCK, length, run
+        )
+
+    on_cpu = functools.partial(in_blocks, rounds.fast_step, 2, fast_length)
+    run = axes.vary(none, axes.varying_in((length, fast_length))), carry
+    taken, carry = lax.platform_dependent(run, cpu=on_cpu, default=on_accelerator)
     return lax.fori_loop(taken, length, lambda k, c: take(rounds.step, k + 1, c), carry)
 
 

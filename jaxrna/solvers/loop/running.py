@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import optax
 
-from jaxrna._internal import axes, flags, staging
-from jaxrna._internal.programs import Program
+from jaxrna._internal import axes, closures, flags, staging
+from jaxrna._internal.programs import Program, is_program
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import driver, python_loop, reporting
 from jaxrna.solvers.loop.python_loop import Builder
@@ -56,7 +57,10 @@ def solve(
     options: Options = reporting.QUIET,
 ) -> Solution:
     """Solves `build(function, data, limits)`. The solution has no derivatives."""
-    build, function, data, limits = staging.detach((build, function, data, limits))
+    programs = filter(is_program, jax.tree.leaves(function, is_leaf=is_program))
+    limits = limits._replace(roundoff=max((p.roundoff for p in programs), default=0.0))
+    problem = closures.converted(build), function, data, limits
+    build, function, data, limits = staging.detach(problem)
     if options.callback is not None:
         return python_loop.with_callback(build, function, data, limits, options)
     ours = flags.ALLOW_NON_FINITE if options.trace_length else ()

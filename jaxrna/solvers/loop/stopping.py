@@ -12,14 +12,18 @@ from jaxrna._internal.tree import PyTree
 
 MAX_STEPS = 10_000
 _MAX_COUNT = 2**30  # Steps are counted in int32.
+_ROUNDED = (
+    4  # Factors in a residual: two in each of two products, as in a primal-dual step.
+)
 
 
 class Limits(NamedTuple):
-    """The user's stopping rule."""
+    """The user's stopping rule, and the rounding that they have chosen for products."""
 
     rtol: ArrayLike | None = None
     atol: ArrayLike = 0.0
     max_steps: ArrayLike = MAX_STEPS
+    roundoff: ArrayLike = 0.0  # Of each factor in a product.
 
     def tolerance(self, reference: Array) -> Array:
         """`atol + rtol * reference`, or -1 if only the test of accuracy is to decide."""
@@ -27,6 +31,10 @@ class Limits(NamedTuple):
         if self.rtol is None:
             return jnp.where(atol > 0, atol, -1)
         return atol + tree.as_real(self.rtol, reference.dtype) * reference
+
+    def noise(self, share: Array | float, like: Array) -> Array:
+        """This relative noise in a residual, or that of the products if it is more."""
+        return jnp.maximum(share, _ROUNDED * tree.as_real(self.roundoff, like.dtype))
 
 
 def limits(rtol: ArrayLike | None, atol: ArrayLike, max_steps: Any) -> Limits:
@@ -57,10 +65,3 @@ def default_rtol(x: PyTree) -> float:
     """About half the digits of the coarsest leaf."""
     eps = tree.eps(x)
     return 1e-8 if eps < 1e-10 else 1e-4 if eps < 1e-5 else eps**0.5
-
-
-def tolerance(rule: Limits, reference: Array, x: PyTree) -> Array:
-    """`atol + rtol * reference`."""
-    rtol = default_rtol(x) if rule.rtol is None else rule.rtol
-    atol, rtol = (tree.as_real(t, reference.dtype) for t in (rule.atol, rtol))
-    return atol + rtol * reference

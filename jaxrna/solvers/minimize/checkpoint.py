@@ -129,7 +129,8 @@ def checkpoint(
 
     # What comes next? A run stalls only at rounding, since momentum may wander for long.
     is_at_rounding = abs(leg_value - value) <= _rounding(best.value)
-    is_at_rounding |= leg_norm <= NOISE_WHEN_HALTED * tree.eps(x) * first.norm
+    noise = limits.noise(NOISE_WHEN_HALTED * tree.eps(x), norm)
+    is_at_rounding |= leg_norm <= noise * first.norm
     has_stalled = progress.has_stalled(num_steps)
     may_restart = value < record.restarted_at
     goes_back = may_restart & ~passes & restarts.rests_above(state.method, best.value)

@@ -89,8 +89,10 @@ def review(
     tolerance, peak = limits.tolerance(first[1]), jnp.fmax(record.peak, norm)
 
     # Has it gained? On a linear program x may travel far under a tiny residual.
-    has_travelled = leaves.total(primal.moves) > eps**0.5 * leaves.total(primal.sizes)
-    is_tiny = norm <= accuracy.NOISE_WHEN_HALTED * eps / 2 * jnp.maximum(size, first[1])
+    least_move = limits.noise(eps**0.5, norm) * leaves.total(primal.sizes)
+    has_travelled = leaves.total(primal.moves) > least_move
+    noise = limits.noise(accuracy.NOISE_WHEN_HALTED * eps / 2, norm)
+    is_tiny = norm <= noise * jnp.maximum(size, first[1])
     progress = record.progress.after(norm, num_steps, has_travelled & is_tiny)
     has_halted = progress.has_halted(num_steps)
     has_stalled = progress.has_stalled(num_steps) & is_tiny

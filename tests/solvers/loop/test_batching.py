@@ -8,11 +8,13 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
+from jax.experimental import checkify
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxrna
 from jaxrna.solvers.loop import batching
-from jaxrna.solvers.loop.chunk_width import Plan, Work
+from jaxrna.solvers.loop.chunk_width import Plan
+from tests.helpers import SOLVERS, follow_plan, slow_except, spd
 
 STARTS = np.int32([27, 1, 6, 97, 7, 871, 2, 9, 25, 3, 54])  # From 0 to 178 steps.
 
@@ -43,7 +45,7 @@ def collatz(start, three=3, spy=lambda n: None):
 
 @pytest.fixture
 def chunks_of_3(monkeypatch):
-    monkeypatch.setattr(Work, "plan", lambda _, size, __: Plan(min(size, 3), size))
+    follow_plan(monkeypatch, lambda size: Plan(min(size, 3), size))
 
 
 @pytest.mark.slow
@@ -52,7 +54,7 @@ def chunks_of_3(monkeypatch):
     [(11, Plan(3, 11)), (11, Plan(2, 4)), (11, Plan(11, 11)), (1, Plan(1, 1))],
 )
 def test_each_element_gets_what_it_would_alone(size, plan, monkeypatch):
-    monkeypatch.setattr(Work, "plan", lambda *_: plan)
+    follow_plan(monkeypatch, lambda _: plan)
     # Counts that were batched would be refused by these `out_axes`.
     *found, passes, count = jax.vmap(collatz, out_axes=(0, 0, None, None))(STARTS[:size])
     assert_array_equal(found, np.vectorize(in_python)(STARTS[:size]))
@@ -68,7 +70,7 @@ def test_an_empty_batch():
     ("plan", "share"), [(Plan(2, 16), 0.35), (Plan(2, 4), 0.35), (Plan(16, 16), 1)]
 )
 def test_finished_elements_are_left_alone(plan, share, monkeypatch):
-    monkeypatch.setattr(Work, "plan", lambda *_: plan)
+    follow_plan(monkeypatch, lambda _: plan)
     seen = []
 
     def spy(n):
@@ -122,25 +124,71 @@ def test_solves_and_their_derivatives(chunks_of_3, x64, capsys):
         assert_allclose(jax.jit(slopes)(rates), (1 - rates) ** -2, rtol=1e-6)
 
 
-def test_the_width_follows_the_work_and_the_platform(monkeypatch):
-    light, heavy = Work(500, 5e4), Work(500, 2e6)
-    assert light.plan(8, 0) == Plan(8, 8)
-    assert heavy.plan(64, 0).width < light.plan(64, 0).width < light.plan(4096, 0).width
-    assert light.plan(64, 0).most_in_chunks == 64
-    assert heavy.plan(64, 0).width < heavy.plan(64, 10**6).most_in_chunks < 64
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert light.plan(4096, 0).width == 4096
-    assert light.plan(10**6, 0).width == 10**5
+def widths(step, size, n, platform="cpu"):
+    """Those at which a batch of maps, x → step(tanh(x)) + b, is compiled."""
 
-
-def test_a_large_batch_is_chunked_unasked_and_lowers_for_accelerators():
     def solve(b):
-        return jaxrna.fixed_point(lambda x: jnp.cos(x) + b, b).x
+        return jaxrna.fixed_point(lambda x: step(jnp.tanh(x)) + b, b, stride=1).x
 
-    export = jax.export.export(jax.jit(jax.vmap(solve)), platforms=["cuda", "tpu"])
-    module = export(jax.ShapeDtypeStruct((1000, 77), "float32")).mlir_module()
-    assert re.search(r"stablehlo\.cosine .*<\d{1,3}x77xf32>", module)
-    assert "callback" not in module
+    export = jax.export.export(jax.jit(jax.vmap(solve)), platforms=[platform])
+    module = export(jax.ShapeDtypeStruct((size, n), "float32")).mlir_module()
+    return {int(w) for w in re.findall(rf"stablehlo\.tanh .*<(\d+)x{n}xf32>", module)}
+
+
+def test_the_plan_is_that_of_the_platform_for_which_it_is_exported():
+    (on_cpu,) = widths(jnp.cos, 4096, 77)
+    assert 16 < on_cpu <= 512
+    assert widths(jnp.cos, 4096, 77, "cuda") == {4096}
+
+
+@pytest.mark.slow
+def test_the_width_follows_the_work():
+    assert widths(jnp.cos, 8, 77) == {8}
+    assert max(widths(jnp.cos, 64, 20_000)) < max(widths(jnp.cos, 64, 1000)) < 64
+    assert min(widths(jnp.cos, 10**6, 77, "cuda")) < 10**6
+
+
+def repeated_on(a):
+    return lax.while_loop(lambda a: a.max() > 1e-3, lambda a: a / 2, a)
+
+
+@pytest.mark.parametrize("work", slow_except(["lu", "loop", "substitution"], "lu"))
+def test_a_batch_whose_elements_share_most_of_the_work_runs_whole(work):
+    n = 1000 if work == "substitution" else 300
+    a = jnp.eye(n)
+    step = {
+        "lu": lambda x: jnp.linalg.solve(a, x),
+        "loop": lambda x: repeated_on(a[0]) * x,
+        "substitution": lambda x: jax.scipy.linalg.cho_solve((a, True), x),
+    }[work]
+    found = widths(step, 128, n)
+    assert max(found) == 128
+    assert min(found) >= 16
+
+
+@pytest.mark.parametrize("name", slow_except(SOLVERS, "fixed_point"))
+def test_checkify_sees_an_index_that_leaves_its_range_on_the_way(name):
+    a, ones = np.float32(spd([0.5, 0.7, 1])), jnp.ones(3)
+
+    def solve(reach):
+        def operator(x):
+            index = reach * (lax.stop_gradient(x[0]) != 0)
+            return a @ x * (ones[reach] if name == "primal_dual" else ones[index])
+
+        return SOLVERS[name](operator, ones, 0 * ones).x
+
+    checked = jax.jit(checkify.checkify(solve, checkify.index_checks))
+    assert checked(2)[0].get() is None
+    assert "out-of-bounds" in checked(3)[0].get()
+
+
+def test_a_batch_may_be_under_checkify():
+    def solve(b):
+        return jaxrna.fixed_point(lambda x: x / 2 + b, b, stride=3).x
+
+    error, x = checkify.checkify(jax.vmap(solve), checkify.index_checks)(jnp.ones((2, 3)))
+    assert error.get() is None
+    assert_allclose(x, 2, rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -1,0 +1,135 @@
+"""What a GPU or a TPU would run, read from the exported program or emulated."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax import lax
+
+import jaxrna
+from benchmarks import waits
+from jaxrna._internal import staging
+from tests.helpers import SOLVERS, contraction, slow_except, spd, train, transformations
+
+A = np.float32(spd(np.linspace(0.2, 1, 8)))
+
+
+def precisions(function):
+    """Those of all the products in the program, which must not call the host."""
+    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(jnp.ones(8))
+    module = exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", module)
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    return {(re.findall("HIGHEST|HIGH", line) or ["DEFAULT"])[0] for line in products}
+
+
+@pytest.mark.parametrize("name", slow_except(transformations(), "rna"))
+def test_transformations_have_full_precision(name):
+    def fit(x):
+        return train(transformations()[name](), lambda x: sum(x * x), x, 3)[0]
+
+    assert precisions(fit) <= {"HIGHEST"}
+
+
+@jax.custom_jvp
+def times_a(x):
+    return A @ x
+
+
+times_a.defjvps(lambda dx, *_: A @ dx)
+
+
+@pytest.mark.parametrize("name", slow_except(SOLVERS, "fixed_point"))
+def test_a_users_products_and_their_derivatives_have_full_precision(name):
+    operator = times_a if name in ("fixed_point", "minimize") else jax.jit(lambda x: A @ x)
+    gradient = jax.grad(lambda b: SOLVERS[name](operator, b, b).x.sum())
+    assert precisions(gradient) == {"HIGHEST"}
+
+
+def test_a_users_choice_of_precision_holds():
+    def solve(b, **choice):
+        return jaxrna.fixed_point(lambda x: jnp.dot(A, x / 2, **choice) + b, b).x
+
+    assert precisions(lambda b: solve(b, precision="default")) == {"DEFAULT", "HIGHEST"}
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert precisions(lambda b: solve(b)) == {"HIGH", "HIGHEST"}
+
+
+def test_untraced_functions_have_full_precision_too():
+    seen = set()
+
+    def step(x):
+        seen.add(jax.default_matmul_precision.value)
+        return x / 2
+
+    jaxrna.fixed_point(step, np.ones(2), jit=False, max_steps=2, method=optax.sgd(1.0))
+    assert seen == {"highest"}
+
+
+@pytest.mark.parametrize(
+    ("choice", "bits"),
+    [
+        (None, None),
+        ("float32", None),
+        ("BF16_BF16_F32_X6", None),
+        ("bfloat16", 8),
+        ("BF16_BF16_F32", 8),
+        ("tensorfloat32", 11),
+        ("F16_F16_F32", 11),
+    ],
+)
+def test_the_rounding_that_a_choice_allows(choice, bits):
+    with jax.default_matmul_precision(choice):
+        program = staging.hoisted(lambda x: A @ x, jnp.ones(8))
+    assert program.roundoff == (2.0**-bits if bits else 0)
+
+
+def rounded_product(a, b):
+    """As on a TPU, by default."""
+    return lax.reduce_precision(a, 8, 7) @ lax.reduce_precision(b, 8, 7)
+
+
+@pytest.mark.parametrize("name", slow_except(["fixed_point", "primal_dual"], "fixed_point"))
+def test_a_run_at_low_precision_ends_soon_and_names_it(name):
+    w = np.float32(contraction(64)[0])
+    u = np.random.default_rng(0).normal(size=(32, 64)).astype("float32")
+    if name == "fixed_point":
+        found = jaxrna.fixed_point(lambda z: jnp.tanh(rounded_product(z, w) + u), 0 * u)
+    else:
+        proxes = jaxrna.prox.squared_l2(center=u[0]), jaxrna.prox.l1(0.1)
+        found = jaxrna.primal_dual(lambda v: rounded_product(u.T, v), *proxes, 0 * u[:, 0])
+    assert found.status == jaxrna.Status.STALLED
+    assert found.num_steps < 1500
+    assert "matmul precision" in str(found)
+
+
+def smooth(u):
+    return (jnp.roll(u, 1) + jnp.roll(u, -1)) / 2.1
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda b: jaxrna.fixed_point(lambda u: smooth(u) + b, b),
+        lambda b: jaxrna.solve_linear(lambda u: u - smooth(u), b, bounds=(0.04, 2)),
+        lambda b: jaxrna.solve_linear(lambda u: u - smooth(u), b),
+    ],
+    ids=["rounds", "chebyshev", "polynomial"],
+)
+def test_cheap_steps_come_in_blocks_that_never_wait_for_the_host(solve, monkeypatch):
+    b = jnp.sin(jnp.arange(4096.0) ** 2)
+    blocks = waits.blocks(jax.make_jaxpr(lambda b: solve(b))(b))
+    assert blocks
+    assert set(blocks) == {(4, 0)}  # Four pairs of steps, and no wait.
+
+    on_cpu = solve(b)
+    monkeypatch.setattr(lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+    staging._jit.cache_clear()
+    emulated = solve(b)
+    staging._jit.cache_clear()
+    assert emulated.success
+    assert emulated.num_steps == on_cpu.num_steps
+    np.testing.assert_allclose(emulated.x, on_cpu.x, atol=1e-5)
