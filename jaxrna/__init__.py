@@ -17,6 +17,7 @@ from jaxrna.extrapolation.history import History, record
 from jaxrna.solvers.fixed_point import fixed_point
 from jaxrna.solvers.minimize import minimize, scipy_method
 from jaxrna.solvers.primal_dual import primal_dual
+from jaxrna.solvers.root import root
 from jaxrna.solvers.solution import Iterate, Solution, Status, Trace
 from jaxrna.solvers.solve_linear import solve_linear
 from jaxrna.spectral.lanczos import spectrum_bounds
@@ -63,6 +64,7 @@ __all__ = [
     "restarted_rna",
     "rna",
     "rna_weights",
+    "root",
     "scale_by_chebyshev",
     "scipy_method",
     "solve_linear",

@@ -127,7 +127,11 @@ def _energy(x, a, b):
 
 
 def _richardson(x, a, b):
-    return optax.tree.add(x, optax.tree.sub(b, _times(a, x)))
+    return optax.tree.add(x, _residual(x, a, b))
+
+
+def _residual(x, a, b):
+    return optax.tree.sub(b, _times(a, x))
 
 
 # Each solves a x = b in its own way, for a positive definite matrix or function.
@@ -136,6 +140,7 @@ SOLVERS = {
     "fixed_point": lambda a, b, x0, **kw: jaxrna.fixed_point(
         _richardson, x0, args=(a, b), **kw
     ),
+    "root": lambda a, b, x0, **kw: jaxrna.root(_residual, x0, args=(a, b), **kw),
     "solve_linear": lambda a, b, x0, **kw: jaxrna.solve_linear(a, b, x0=x0, **kw),
     "primal_dual": lambda a, b, x0, **kw: jaxrna.primal_dual(
         a, jaxrna.prox.box(b, b), jaxrna.prox.zero(), x0, **kw

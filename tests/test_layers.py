@@ -30,6 +30,7 @@ SOLVER_LAYERS = [
     "derivatives",
     "solve_linear",
     "fixed_point",
+    "root",
     "minimize",
     "primal_dual",
 ]

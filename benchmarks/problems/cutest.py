@@ -1,4 +1,4 @@
-"""The unconstrained and the bounded problems of CUTEst, from the package sif2jax.
+"""CUTEst's problems without general constraints, from the package sif2jax.
 
 Only the problems whose name has an even CRC-32 are loaded. The others are kept as a
 check on the defaults, so nothing may be tuned on them.
@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from benchmarks.problems.objectives import Problem
 
-MAX_UNKNOWNS = 10_000
+MAX_UNKNOWNS, MAX_EQUATIONS = 10_000, 2500
 
 
 def _family(name: str) -> tuple[Any, ...]:
@@ -31,7 +31,7 @@ def _family(name: str) -> tuple[Any, ...]:
     return getattr(importlib.import_module(f"sif2jax.cutest._{name}"), f"{name}_problems")
 
 
-def _flattened(source: Any) -> Problem:
+def _flattened(source: Any, is_equation: bool = False) -> Problem:
     """The problem on one vector of unknowns, with its start inside its bounds."""
 
     def flat(tree: Any) -> np.ndarray:
@@ -43,15 +43,21 @@ def _flattened(source: Any) -> Problem:
     if bounds is not None:
         bounds = flat(bounds[0]), flat(bounds[1])
         x0 = np.clip(x0, *bounds)
+    if is_equation:
+        return Problem(lambda x: ravel_pytree(source.constraint(unravel(x))[0])[0], x0)
     return Problem(lambda x: source.objective(unravel(x), args), x0, bounds=bounds)
+
+
+def _ours(family: str, max_unknowns: int) -> list[Any]:
+    if not jax.config.read("jax_enable_x64"):
+        raise RuntimeError("Switch on jax_enable_x64 first: CUTEst's data needs float64.")
+    ours = (p for p in _family(family) if zlib.crc32(p.name.encode()) % 2 == 0)
+    return [p for p in ours if p.num_variables() <= max_unknowns]
 
 
 @functools.cache
 def _load(family: str) -> dict[str, Problem]:
-    if not jax.config.read("jax_enable_x64"):
-        raise RuntimeError("Switch on jax_enable_x64 first: CUTEst's data needs float64.")
-    ours = (p for p in _family(family) if zlib.crc32(p.name.encode()) % 2 == 0)
-    return {p.name: _flattened(p) for p in ours if p.num_variables() <= MAX_UNKNOWNS}
+    return {p.name: _flattened(p) for p in _ours(family, MAX_UNKNOWNS)}
 
 
 def unconstrained() -> dict[str, Problem]:
@@ -62,3 +68,12 @@ def unconstrained() -> dict[str, Problem]:
 def bounded() -> dict[str, Problem]:
     """Our half of the problems with bounds, by name."""
     return _load("bounded_minimisation")
+
+
+def square_systems() -> dict[str, Problem]:
+    """Our half of the equations that have no bounds, and are as many as their unknowns."""
+    sources = _ours("nonlinear_equations", MAX_EQUATIONS)
+    free = {p.name: _flattened(p, is_equation=True) for p in sources if p.bounds is None}
+    return {
+        k: p for k, p in free.items() if jax.eval_shape(p.fun, p.x0).shape == p.x0.shape
+    }

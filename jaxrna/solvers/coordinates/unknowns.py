@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrna._internal import checks, models, tree
+from jaxrna._internal import checks, models, operators, tree
+from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.solution import Iterate, Solution
 
 T = TypeVar("T")
 
+PRECONDITIONED = "preconditioner's output"
 _ARRAYS = (Array, np.ndarray, np.generic)
 _NUMPY_PACKAGES = ("numpy", "scipy", "sklearn", "pandas")
 
@@ -131,6 +133,19 @@ class Unknowns:
         pairs = zip(self._leaves, self._free, strict=True)
         whole = self._structure.unflatten([next(new) if f else rest(x) for x, f in pairs])
         return models.tied_like(self._x0, whole) if self._has_ties else whole
+
+    def preconditioner(self, operator: Operator | None) -> Linear | None:
+        """The operator on the unknowns. It sees a tree like `x0`, with zeros elsewhere."""
+        if operator is None:
+            return None
+        apply, name = operators.as_function(operator, "preconditioner"), PRECONDITIONED
+
+        def precondition(v: PyTree) -> PyTree:
+            image = self.select(name, apply(self.merge(v, zero_rest=True)))
+            checks.same_shapes(name, image, "x0", v)
+            return image
+
+        return precondition
 
     def complete(self, solution: Solution) -> Solution:
         """The solution, with an `x` like `x0`."""

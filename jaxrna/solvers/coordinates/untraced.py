@@ -16,6 +16,10 @@ from jaxrna.solvers.coordinates.padding import Padding
 from jaxrna.solvers.solution import Iterate
 from jaxrna.transforms.constraints import Constraints
 
+IF_UNTRACEABLE = (
+    "jaxrna traces fun with JAX. For NumPy, SciPy or other plain Python code, pass "
+    "jit=False."
+)
 UNDER_A_TRANSFORMATION = (
     "jit=False runs the loop in Python, so the solver cannot be under jit, vmap or grad. "
     "There, call the function through jax.pure_callback, and drop jit=False. For grad, "
@@ -132,13 +136,12 @@ class Untraced:
         self._function = function = function._replace(call=precise)
         self._box = None if constraints is None else copied(constraints.box)
         self._x0 = self._clipped(copied(x0))
-        self._leaves, self._structure = jax.tree.flatten(self._x0)
         self._auxes: dict[int, Any] = {}
         self._num_calls = 0
 
         output = self._call(copied(self._x0))
         images = self._fitted(output.vector)
-        dtypes = list(map(_working_dtype, self._leaves, images))
+        dtypes = list(map(_working_dtype, jax.tree.leaves(self._x0), images))
         real = np.finfo(np.result_type(np.float32, *dtypes)).dtype
         value = np.asarray(output.value)
         is_coarser = (
@@ -148,7 +151,7 @@ class Untraced:
         needs_x64 = real.itemsize > 4
 
         self.padding = padding = Padding(self._x0, dtypes, may_pad)
-        self.data = (
+        self.data: tuple[Any, ...] = (
             padding.pad(self._x0),
             constraints and padding.pad_constraints(constraints),
         )
@@ -225,13 +228,17 @@ class Untraced:
         return _AuxNumber(np.array(self._num_calls, "int32"))
 
     def _fitted(self, image: PyTree) -> list[Any]:
-        """An array for each leaf of the start."""
-        try:
-            return list(map(_fit, self._leaves, self._structure.flatten_up_to(image)))
-        except ValueError:
-            # This says what is wrong.
-            checks.cast_like(self._function.name, image, "x0", self._x0)
-            raise
+        return fitted(self._function.name, image, self._x0)
+
+
+def fitted(name: str, output: PyTree, x0: PyTree) -> list[Any]:
+    """An array for each leaf of the start."""
+    leaves, structure = jax.tree.flatten(x0)
+    try:
+        return list(map(_fit, leaves, structure.flatten_up_to(output)))
+    except ValueError:
+        checks.cast_like(name, output, "x0", x0)  # This says what is wrong.
+        raise
 
 
 def _fit(like: np.ndarray, part: Any) -> Any:

@@ -167,5 +167,17 @@ def checkpoint(
     return Verdict(restart.x, state, record, status)
 
 
+def rescaled(factor: Array, state: State, record: Record) -> tuple[State, Record]:
+    """The same after a checkpoint, for residuals that will be `factor` times as large."""
+    (level, step, target), estimate = record.progress, record.estimate
+    return state._replace(leg=state.leg._replace(target=factor * target)), record._replace(
+        last=record.last._replace(residual=tree.combine((factor, record.last.residual))),
+        best=record.best._replace(residual_norm=factor * record.best.residual_norm),
+        progress=Progress(factor * level, step, factor * target),
+        highest=factor * record.highest,
+        estimate=estimate._replace(ratios=estimate.ratios / factor),
+    )
+
+
 def _weighted_norm(units: Units | None, ends: Ends) -> Array:
     return leaves.total(ends.residuals * (1 if units is None else units.weights))

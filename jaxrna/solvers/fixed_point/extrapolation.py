@@ -26,7 +26,9 @@ _CLEAR_MOVE = 1000  # In epsilons of x. Across a shorter step, a slope may be al
 
 # After a round that multiplies the residual by more, one mode dominates it.
 _CLEAR_RISE = 2
-_MAX_RISE_STRETCH = 4  # Far from a normal map, a Rayleigh quotient can be anything.
+# A slope across a round can be anything, if the map is far from normal or has blown up.
+# In rounds the mixing never rises again, so it must not fall too far.
+_MAX_STRETCH_OF_ROUND = 4
 
 _Momentum = PyTree  # The point before the newest.
 
@@ -51,6 +53,7 @@ class Anderson(NamedTuple):
         memory_size: The pairs to keep.
         has_objective: Whether each point has a value.
         stride: The length of a round, or None to learn it. With 1 there are no rounds.
+        max_mixing: Above 1 only for a residual whose units are not those of x.
     """
 
     x0: PyTree
@@ -58,6 +61,7 @@ class Anderson(NamedTuple):
     memory_size: int
     has_objective: bool
     stride: int | None
+    max_mixing: float = 1.0
 
     def start(self) -> State:
         x0, dtype, in_rounds = self.x0, tree.real_dtype(self.x0), self.stride != 1
@@ -103,10 +107,12 @@ class Anderson(NamedTuple):
             schedule, inner = schedule.after(
                 state.anderson, new, self.stride, mode == Mode.ROUNDS, may_leap
             )
-        slope = jnp.fmax(state.slope, _slope(state.anderson, new.judged))
-        if schedule is not None:
-            seen = _slope_of_rise(state.anderson, new.judged, mixing)
-            slope = jnp.fmax(slope, jnp.where(mode == Mode.ROUNDS, seen, 0))
+        slope = _slope(state.anderson, new.judged)
+        if state.schedule is not None:
+            seen = jnp.fmax(slope, _slope_of_rise(state.anderson, new.judged))
+            most = _MAX_STRETCH_OF_ROUND / mixing
+            slope = jnp.where(state.schedule.num_cheap > 0, jnp.minimum(seen, most), slope)
+        slope = jnp.fmax(state.slope, slope)
         return Proposal(
             x=optax.tree.where(is_plain, sample.image, trial),
             state=State(inner, state.settings, kept, slope, ceiling, schedule),
@@ -149,13 +155,24 @@ class Anderson(NamedTuple):
     def mixing(self, state: State) -> Array:
         return state.settings.mixing
 
+    def unmixed(self, state: State) -> State:
+        """With a mixing of 1, for a caller that has multiplied its residual by the last."""
+        mixing, inner = state.settings.mixing, state.anderson
+        record = attraction.in_new_units(inner.attraction, mixing != 1)
+        return state._replace(
+            anderson=inner._replace(attraction=record),
+            settings=state.settings._replace(mixing=jnp.ones_like(mixing)),
+        )
+
     def will_move(self, state: State, last: Point, now: Point, ends: Ends) -> Array:
         return signs.any_grows(state.signs, last, now, ends) & ~state.settings.has_escaped
 
     def restart(self, x: PyTree, state: State, review: Review) -> Restart:
         (window, _, record), old, schedule = state.anderson, state.settings, state.schedule
         length = jnp.int32(1) if schedule is None else schedule.num_cheap + 1
-        settings = restarts.after(old, review, state.slope, length, record.abandoned)
+        settings = restarts.after(
+            old, review, state.slope, length, record.abandoned, self.max_mixing
+        )
         is_switched, is_plain = settings.mode != old.mode, settings.mode == Mode.PLAIN
         has_changed = review.is_reweighted | (settings.mixing != old.mixing)
         is_due = is_switched | (~is_plain & (has_changed | ~window.started))
@@ -170,8 +187,9 @@ class Anderson(NamedTuple):
             ceiling=state.ceiling and objective.restarted(state.ceiling, is_due),
             schedule=schedule and schedule.restarted(is_due),
         )
-        origin = optax.tree.where(is_plain, self.x0, review.best)
-        return Restart(optax.tree.where(is_due, origin, x), state, is_switched)
+        goes_on = is_plain & review.is_at_rounding & ~review.is_repelled
+        origin = optax.tree.where(is_plain & ~goes_on, self.x0, review.best)
+        return Restart(optax.tree.where(is_due, origin, x), state, is_switched & ~goes_on)
 
 
 def _slope(old: AttractingAndersonState, new: Trial) -> Array:
@@ -181,7 +199,7 @@ def _slope(old: AttractingAndersonState, new: Trial) -> Array:
     return tree.finite_or_zero(jnp.where(is_clear, new.change_norm / new.move_norm, 0))
 
 
-def _slope_of_rise(old: AttractingAndersonState, new: Trial, mixing: Array) -> Array:
+def _slope_of_rise(old: AttractingAndersonState, new: Trial) -> Array:
     """‖Δr‖² / ⟨Δr, Δx⟩ across a round that has raised the residual, or else 0.
 
     This is |λ|² / Re λ for the mode that grew, and a plain step is stable on that mode if
@@ -189,6 +207,4 @@ def _slope_of_rise(old: AttractingAndersonState, new: Trial, mixing: Array) -> A
     """
     slope = new.change_norm / new.move_along_change
     has_risen = new.residual_norm > _CLEAR_RISE * old.window.residual_norm
-    return jnp.where(
-        has_risen & (slope > 0), jnp.minimum(slope, _MAX_RISE_STRETCH / mixing), 0
-    )
+    return jnp.where(has_risen & (slope > 0), slope, 0)

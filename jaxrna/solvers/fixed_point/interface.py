@@ -24,10 +24,6 @@ from jaxrna.transforms import constraints
 from jaxrna.transforms.constraints import Constraints
 
 _MAX_SHORT_RUN = 12  # As in an equilibrium layer. It gains nothing from more than 10 pairs.
-_IF_UNTRACEABLE = (
-    "jaxrna traces fun with JAX. For NumPy, SciPy or other plain Python code, pass "
-    "jit=False."
-)
 
 
 def fixed_point(
@@ -134,7 +130,7 @@ def fixed_point(
         return unknowns.complete(python_loop.without_jit(build, user, limits, options))
 
     x = constraints.clipped(unknowns.start, box)
-    with unknowns.explaining_errors(_IF_UNTRACEABLE):
+    with unknowns.explaining_errors(untraced.IF_UNTRACEABLE):
         program, x = running.traced(call, x, args, settings=(box, limits), method=method)
     solution = running.solve(build, program, (x, box), limits, options)
     return unknowns.complete(_differentiable(solution, program, box, limits, adjoint_steps))

@@ -23,7 +23,8 @@ _PATIENCE, _PATIENCE_IN_ROUNDS = 300, 30
 class Mode(enum.IntEnum):
     """Each gives way to the next, and the last two take turns.
 
-    Plain iteration begins again from the start, so that it ends where a user's loop would.
+    Plain iteration begins again from the start, so that it ends where a user's loop would,
+    unless the run is already down to rounding.
     """
 
     ROUNDS = 0
@@ -47,7 +48,12 @@ def start(mode: Mode, dtype: DTypeLike) -> Settings:
 
 
 def after(
-    settings: Settings, review: Review, slope: Array, round_length: Array, diverges: Array
+    settings: Settings,
+    review: Review,
+    slope: Array,
+    round_length: Array,
+    diverges: Array,
+    max_mixing: float,
 ) -> Settings:
     """The settings for the next leg.
 
@@ -57,6 +63,7 @@ def after(
         slope: The largest ‖Δr‖ / ‖Δx‖ of the leg's steps, or 0 if none is known.
         round_length: The steps in a round, if there are rounds.
         diverges: Whether plain iteration has been seen to lead to no fixed point.
+        max_mixing: The most that the mixing may rise to.
     """
     is_plain, in_rounds = settings.mode == Mode.PLAIN, settings.mode == Mode.ROUNDS
     idle, stretch = review.progress.idle_steps(review.num_steps), settings.mixing * slope
@@ -66,11 +73,15 @@ def after(
     # Across whole rounds x moves along slow modes, whose slopes say nothing of the others.
     is_off = overshoots | ((stretch < _MIN_STRETCH) & (slope > 0) & ~in_rounds)
     wanted = jnp.where(in_rounds, _STRETCH_IN_ROUNDS, 1)
-    fitted = jnp.clip(wanted / slope, settings.mixing / _MAX_DAMPING, 1)
+    fitted = jnp.clip(wanted / slope, settings.mixing / _MAX_DAMPING, max_mixing)
     mixing = jnp.where(is_off & ~is_plain & ~review.is_reweighted, fitted, settings.mixing)
 
     patience = jnp.where(in_rounds, _PATIENCE_IN_ROUNDS * round_length, settings.patience)
     gives_way = ((idle > patience) & ~review.is_at_rounding) | review.is_astray
+    # At rounding the pairs are noise, and extrapolation only averages the recent points.
+    # A residual that is the same at all of them then falls faster under plain steps.
+    is_stable = (settings.mode == Mode.EVERY_STEP) & (mixing == 1) & ~settings.has_escaped
+    gives_way |= (idle > patience) & is_stable
     gives_way |= in_rounds & diverges & (mixing == settings.mixing)
     gives_way |= ~is_plain & diverges & review.is_repelled
     escapes = is_plain & ~review.has_point

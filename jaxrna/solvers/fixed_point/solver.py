@@ -1,6 +1,7 @@
 """The solver for a map: a method, its lean step, and the checkpoint."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ from jaxrna.solvers.loop.legs import Point
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Status
 from jaxrna.transforms import nesting
-from jaxrna.transforms.constraints import Constraints
+from jaxrna.transforms.constraints import Box, Constraints
 
 # Up to this size, twice the memory saves more in steps than it adds to each.
 _MAX_SMALL_PROBLEM = 100_000
@@ -58,10 +59,8 @@ def for_map(
     if method is not None:
         chosen = GivenMethod(x0, box, nesting.wrap(method), has_objective, stride or 1)
     else:
-        if stride is None and not ellipse.pays(lambda x: evaluate(x).point.residual, x0):
-            stride = 1
-        memory = _memory_size(x0, is_short) if stride == 1 else ellipse.MEMORY_SIZE
-        chosen = Anderson(x0, box, memory, has_objective, stride)
+        residual = lambda x: evaluate(x).point.residual  # noqa: E731
+        chosen = default_method(residual, x0, box, stride, has_objective, is_short)
 
     def start() -> Start:
         blank = legs.blank(x0, lambda: evaluate(x0).point)
@@ -80,11 +79,28 @@ def for_map(
     return Solver(
         start=start,
         **sampling,
-        step=functools.partial(_step, chosen),
+        step=functools.partial(step, chosen),
         checkpoint=functools.partial(checkpoint.checkpoint, chosen, limits),
         finish=finish,
         rounds=rounds and rounds.on_part(lambda state: state.method),
     )
+
+
+def default_method(
+    residual: Callable[[PyTree], PyTree],
+    x0: PyTree,
+    box: Box | None,
+    stride: int | None,
+    has_objective: bool = False,
+    is_short: bool = False,
+) -> Anderson:
+    """Anderson's method, in rounds if they pay for this residual. See `for_map`."""
+    if stride is None and not ellipse.pays(residual, x0):
+        stride = 1
+    is_middling = 10 < tree.dimension(x0) <= _MAX_SMALL_PROBLEM
+    memory = 20 if is_middling and not is_short else 10
+    memory = memory if stride == 1 else ellipse.MEMORY_SIZE
+    return Anderson(x0, box, memory, has_objective, stride)
 
 
 def checked(function: Function, x: PyTree) -> Output:
@@ -103,9 +119,7 @@ def sample_of(function: Function, bounds: Constraints | None, x: PyTree) -> Samp
     return Sample(Point(x, residual, value, aux), image)
 
 
-def _step(
-    method: Method, _: PyTree, sample: Sample, state: State, num_steps: Array
-) -> Step:
+def step(method: Method, _: PyTree, sample: Sample, state: State, num_steps: Array) -> Step:
     """One update of the method. The leg keeps the point if it is the best so far."""
     point, leg = sample.point, state.leg
     new = method.step(sample, state.method, state.weights)
@@ -121,10 +135,6 @@ def _step(
     is_over = passes | (leg.norm <= leg.target) | (num_steps >= leg.deadline)
     state = State(new.state, leg, peak, state.weights)
     return Step(new.x, state, is_over | new.needs_restart, new.extra_evals)
-
-
-def _memory_size(x0: PyTree, is_short: bool) -> int:
-    return 20 if 10 < tree.dimension(x0) <= _MAX_SMALL_PROBLEM and not is_short else 10
 
 
 def _onto_bounds(

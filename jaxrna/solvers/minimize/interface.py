@@ -9,12 +9,12 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, operators, staging
+from jaxrna._internal import checks, staging
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.coordinates import untraced
 from jaxrna.solvers.coordinates.output import Function, Output
-from jaxrna.solvers.coordinates.unknowns import Unknowns
+from jaxrna.solvers.coordinates.unknowns import PRECONDITIONED, Unknowns
 from jaxrna.solvers.derivatives import implicit, inverses
 from jaxrna.solvers.loop import python_loop, reporting, running, stopping
 from jaxrna.solvers.loop.stopping import Limits
@@ -156,16 +156,8 @@ def _differentiable(
 
 
 def _on_unknowns(preconditioner: Operator | None, unknowns: Unknowns) -> Linear | None:
-    if preconditioner is None:
-        return None
-    apply = operators.as_function(preconditioner, "preconditioner")
-    name = "preconditioner's output"
-
-    def precondition(v: PyTree) -> PyTree:
-        image = unknowns.select(name, apply(unknowns.merge(v, zero_rest=True)))
-        return checks.cast_like(name, image, "x0", v)
-
-    return precondition
+    apply = unknowns.preconditioner(preconditioner)
+    return apply and (lambda v: checks.cast_like(PRECONDITIONED, apply(v), "x0", v))
 
 
 def _evaluate(function: Function, x: PyTree) -> Output:

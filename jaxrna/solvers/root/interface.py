@@ -1,0 +1,156 @@
+"""`root`: its arguments, and the derivatives of its answer."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxrna._internal import checks, flags, staging, tree
+from jaxrna._internal.operators import Linear, Operator
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.coordinates import untraced
+from jaxrna.solvers.coordinates.output import Function, Output
+from jaxrna.solvers.coordinates.unknowns import Unknowns
+from jaxrna.solvers.derivatives import implicit, inverses
+from jaxrna.solvers.fixed_point.solver import checked
+from jaxrna.solvers.loop import python_loop, reporting, running, stopping
+from jaxrna.solvers.root import probes, solver
+from jaxrna.solvers.solution import Iterate, Solution
+from jaxrna.transforms import constraints
+
+_NAME = "fun's output"
+
+
+def root(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    preconditioner: Operator | None = None,
+    bounds: Any = None,
+    frozen: PyTree = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike = 0.0,
+    max_steps: int = 10_000,
+    has_aux: bool = False,
+    trace: bool | Callable[[Iterate], PyTree] = False,
+    progress: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
+    jit: bool = True,
+    adjoint_steps: ArrayLike | None = None,
+) -> Solution:
+    """Solves `fun(x) = 0`, with no Jacobian. The sign and the units of `fun` do not matter.
+
+    It runs the default method of `fixed_point` on `x - gain * fun(x)`, and learns the gain.
+    The residual is `fun(x)`, and after a failure `x` is the point where it is smallest.
+
+    Args:
+        fun: `fun(x, *args)` returns a pytree like `x`, or `(pytree, aux)` with `has_aux`.
+            It works best if each equation stands in the place of the unknown that it
+            determines, and all have the same sign.
+        x0: The start, as for `fixed_point`.
+        args: More arguments for `fun`. New values compile nothing.
+        preconditioner: A matrix or a linear function near the inverse of the Jacobian, or
+            any multiple of that.
+        bounds: As for `minimize`. `fun` is never called outside them. A point on a bound
+            is no success unless it is a root.
+        frozen: A pytree of booleans, or a prefix of one, for the leaves to leave alone.
+            Their part of the output is ignored.
+        rtol: If given, it stops when the norm of `fun` is at most
+            `atol + rtol * (its first norm)`. By default it stops when the estimated error
+            of each leaf is small, and `fun` is clearly larger a little way off.
+        atol: A norm of `fun` within this always passes.
+        max_steps: The most updates to make.
+        has_aux: Whether `fun` has a second output, to be returned as `aux`.
+        trace: As for `fixed_point`.
+        progress: Whether to show a progress bar.
+        callback: As for `fixed_point`.
+        jit: If False, `fun` and `preconditioner` may be any Python code.
+        adjoint_steps: As for `fixed_point`.
+
+    Examples:
+        A cube root, and its derivative:
+
+        >>> def cube_root(a):
+        ...     return jaxrna.root(lambda x: x**3 - a, 1.0).x
+        >>> print(f"{cube_root(8.0):.3f} {jax.grad(cube_root)(8.0):.3f}")
+        2.000 0.083
+    """
+    args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
+    adjoint_steps = stopping.adjoint_steps(adjoint_steps)
+    with contextlib.nullcontext() if jit else untraced.precision_of(x0):
+        unknowns = Unknowns(x0, frozen)
+        box = constraints.parse(unknowns.start, bounds)
+    trace, callback = unknowns.showing_whole(trace), unknowns.showing_whole(callback)
+    options = reporting.options(trace, progress, max_steps, callback)
+    if not jit:
+        fun = unknowns.taking_an_array(fun)
+        preconditioner = (
+            None if preconditioner is None else untraced.operator(preconditioner)
+        )
+    precondition = unknowns.preconditioner(preconditioner)
+
+    def call(x: PyTree, *args: Any) -> Output:
+        output, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
+        measure = _measured if jit else _measured_in_numpy
+        return Output(*measure(unknowns.select(_NAME, output), x, precondition), aux)
+
+    if not jit:
+        function = untraced.Function(lambda x: call(x, *args), _NAME, True, has_aux)
+        user = untraced.Untraced(function, unknowns.start, box, may_pad=True)
+        user.data = (*user.data, flags.under(user.loop_flags, _first_gain)(user))
+        build = Partial(solver.for_equation, stride=1)
+        found = python_loop.without_jit(build, user, limits, options)
+        return unknowns.complete(dataclasses.replace(found, value=None))
+
+    x = constraints.clipped(unknowns.start, box)
+    with unknowns.explaining_errors(untraced.IF_UNTRACEABLE):
+        program, x = running.traced(call, x, args, settings=(box, limits))
+    found = running.solve(
+        Partial(solver.for_equation), program, (x, box, None), limits, options
+    )
+    evaluate = Partial(_scaled, program, staging.detach(found.value))
+    found = dataclasses.replace(found, value=None)
+    inverse = Partial(inverses.of_map)
+    return unknowns.complete(
+        implicit.differentiable(found, evaluate, inverse, limits, adjoint_steps)
+    )
+
+
+def _measured(f: PyTree, x: PyTree, precondition: Linear | None) -> tuple[PyTree, Array]:
+    """M F and ‖F‖."""
+    f = checks.cast_like(_NAME, f, "x0", x)
+    return f if precondition is None else precondition(f), tree.norm(lax.stop_gradient(f))
+
+
+def _measured_in_numpy(
+    f: PyTree, x: PyTree, precondition: Linear | None
+) -> tuple[PyTree, Any]:
+    """The same, in the precision of F, whatever JAX's setting is."""
+    f = jax.tree.structure(x).unflatten(untraced.fitted(_NAME, f, x))
+    sizes = [
+        abs(np.asarray(leaf, np.result_type(leaf, "float32")))
+        for leaf in jax.tree.leaves(f)
+    ]
+    with np.errstate(all="ignore"):
+        norm = np.hypot.reduce([np.hypot.reduce(size, None) for size in sizes])
+    return f if precondition is None else precondition(f), norm
+
+
+def _first_gain(user: untraced.Untraced) -> tuple[Array, Array]:
+    x0, bounds = user.data
+    call = flags.under(((jax.disable_jit, False),), user)
+    with jax.disable_jit():
+        return probes.first_gain(lambda x: call(x).vector, x0, bounds and bounds.box)
+
+
+def _scaled(function: Function, gain: Array, x: PyTree) -> Output:
+    """The residual of the map, whose Jacobian has no units."""
+    vector, _, aux = checked(function, x)
+    return Output(tree.combine((gain, vector)), aux=aux)

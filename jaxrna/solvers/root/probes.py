@@ -1,0 +1,91 @@
+"""Two finite differences of F: one sets the gain, and one tests an answer."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxrna._internal import axes, leaves, tree
+from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop import accuracy
+from jaxrna.solvers.loop.accuracy import Precision
+from jaxrna.spectral import lanczos
+from jaxrna.transforms.constraints import Box
+
+_CLEAR_CHANGE = 100  # In epsilons of the residual. A smaller change may be all rounding.
+# A start at 0 tells nothing of the units of x. So a move that changes nothing is made
+# longer by this factor, and one that leaves the domain on both sides shorter.
+_STRETCH, _MAX_MOVES = 1000, 4
+
+
+def first_gain(
+    residual_at: Callable[[PyTree], PyTree], x0: PyTree, box: Box | None
+) -> tuple[Array, Array]:
+    """sign(ΔxᵀΔr) ‖Δx‖ / ‖Δr‖ for a short move along r, and the evaluations it took.
+
+    The difference is central, since the square of a tiny concentration, times a huge rate,
+    can outweigh the slope even across so short a move.
+    """
+    first, eps, names = residual_at(x0), tree.eps(x0), axes.varying_in(x0)
+    size, norm = tree.one_if_zero(tree.norm(x0)), tree.norm(first)
+    direction = tree.combine((tree.reciprocal_or_one(norm), first))
+
+    def end_at(length: Array) -> tuple[PyTree, PyTree]:
+        x = tree.combine((1, x0), (length, direction))
+        x = x if box is None else box.clip(x)
+        residual = residual_at(x)
+        is_finite = jnp.isfinite(tree.max_abs(residual))
+        return optax.tree.where(is_finite, (x, residual), (x0, first))
+
+    def move(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, length, _ = search
+        ends = lax.map(end_at, length * np.array([1, -1], length.dtype))
+        dx, dr = jax.tree.map(lambda both: both[0] - both[1], ends)
+        run, rise = tree.norms(dx, dr)
+        along = tree.inner(tree.combine((tree.reciprocal_or_one(run), dx)), dr)
+        is_clear = rise > _CLEAR_CHANGE * eps * norm
+        gain = jnp.where(is_clear, jnp.where(along < 0, -run, run) / rise, 0)
+        length *= jnp.where(run > 0, _STRETCH, 1 / _STRETCH)
+        return axes.vary((count + 1, length, gain), names)
+
+    def goes_on(search: tuple[Array, Array, Array]) -> Array:
+        return (search[0] < _MAX_MOVES) & (search[2] == 0) & (norm > 0) & (norm < jnp.inf)
+
+    start = axes.on_mesh((jnp.int32(0), eps**0.5 * size, jnp.zeros_like(size)))
+    count, _, gain = lax.while_loop(goes_on, move, axes.vary(start, names))
+    blind = size * tree.reciprocal_or_one(norm)
+    return tree.one_if_zero(jnp.where(gain == 0, blind, gain)), 1 + 2 * count
+
+
+def nearby(x: PyTree, x0: PyTree, box: Box | None) -> PyTree:
+    """x with each entry changed by about its tolerance, at random and away from x0.
+
+    If ‖F‖ is over twice as large there, then ‖F(x)‖ < tolerance · ‖|J| |x|‖, which is a
+    small backward error in Oettli and Prager's sense. That fails where a singular
+    preconditioner or a small gain hides F, and where F has underflowed to 0.
+    """
+    limits = Precision.of(x, accuracy.FOR_MAPS, jnp.ones((), bool)).tolerances
+    sizes, first_sizes = leaves.maxima(*jax.tree.map(abs, (x, x0)))
+    sizes = tree.one_if_zero(jnp.maximum(sizes, jnp.minimum(first_sizes, 1)))
+    # An entry at zero moves too, by a few rounding errors of the largest.
+    floors = leaves.by_entry(accuracy.NOISE * tree.eps(x) * sizes, x)
+    shares = leaves.by_entry(jnp.asarray(limits.error_when_halted), x)
+
+    def move(x: Array, x0: Array, noise: Array, share: Array, floor: Array) -> Array:
+        length = abs(tree.widen(noise)) + 0.5
+        length *= share.astype(length.dtype) * abs(tree.widen(x)) + floor.astype(
+            length.dtype
+        )
+        return jnp.where(x.real < x0.real, -length, length).astype(x.dtype)
+
+    moves = jax.tree.map(move, x, x0, lanczos.random_like(x), shares, floors)
+    there = tree.add(x, moves)
+    if box is None:
+        return there
+    back = box.clip(optax.tree.sub(x, moves))  # For an entry that would pass its bound.
+    return jax.tree.map(
+        lambda a, b, c: jnp.where(a == b, a, c), there, box.clip(there), back
+    )
