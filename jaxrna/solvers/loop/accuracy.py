@@ -53,6 +53,9 @@ _MIN_SHARE = 0.01
 _MAX_ROUNDING, _MAX_ROUNDING_GROWTH = 0.01, 20
 COUPLING = 1e-3  # Of the largest relative change in a residual, this counts for every leaf.
 LEGS_TO_CONFIRM = 2  # After the start.
+# Of its leaf. A smaller residual in an entry passes, or the geometric tail of a Markov chain
+# would keep a run going until rounding halts it.
+_LEAST_ENTRY = 1e-13
 # A minimum at zero, as of x⁴, is held to this share of the size it has had.
 _NEAR_ZERO = 0.01
 
@@ -229,7 +232,7 @@ def hides_entries(point: Point, ends: Ends, precision: Precision) -> Array:
     totals, counts = leaves.sums(logs, jax.tree.map(jnp.sign, x))
     share = precision.tolerances.error
     # In a leaf whose entries nearly all tend to zero, so does the geometric mean.
-    floors = precision.unit_roundoff * jnp.minimum(ends.sizes, 1)
+    floors = jnp.maximum(precision.unit_roundoff, _LEAST_ENTRY) * jnp.minimum(ends.sizes, 1)
     floors = jnp.maximum(share * jnp.exp(totals / jnp.maximum(counts, 1)), floors)
     excesses = jax.tree.map(
         lambda x, r, share, floor: r - jnp.maximum(share * x, floor),
