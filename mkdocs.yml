@@ -10,12 +10,14 @@ nav:
   - optax.md
   - solvers.md
   - fixed-points.md
+  - roots.md
   - linear.md
   - primal_dual.md
   - derivatives.md
   - chebyshev.md
   - recording.md
   - own-code.md
+  - recipes.md
   - scaling.md
   - mathematics.md
   - benchmarks.md

@@ -15,6 +15,7 @@ from benchmarks import (
     large,
     linear,
     monotone,
+    network,
     pictures,
     primal_dual,
     reliability,
@@ -50,6 +51,7 @@ BENCHMARKS = {
     "square": roots.square_systems,
     "implicit": roots.implicit_steps,
     "training": training.main,
+    "network": network.main,
     "hermitian": linear.hermitian,
     "general": linear.general,
     "products": linear.operator_calls,
@@ -62,6 +64,7 @@ BENCHMARKS = {
     "overhead": steps.overhead,
     "calls": calls.main,
     "compilation": compilation.main,
+    "cache": compilation.with_a_cache,
 }
 
 if __name__ == "__main__":

@@ -1,5 +1,9 @@
 """The time to trace and compile a solve."""
 
+import json
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -58,3 +62,40 @@ def main(depths: tuple[int, ...] = (100,)) -> None:
     small = Problem(lambda x: jnp.cos(x[::-1]), jnp.ones(50))
     row = [min(_seconds(f, small) for _ in range(3)) for f in MAP_SOLVES.values()]
     print_table("The same, on a small map", list(MAP_SOLVES), [row])
+
+
+_FIRST_CALL = """
+import json, sys, time
+import jax, jax.numpy as jnp, jaxrna
+
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+x0, start = jnp.ones(50), time.perf_counter()
+assert jaxrna.{call}.success
+seconds = time.perf_counter() - start
+counts = (events.count(f"/jax/compilation_cache/cache_{{k}}") for k in ("misses", "hits"))
+print(json.dumps([seconds, *counts]))
+"""
+CALLS = {
+    "minimize": "minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), x0)",
+    "fixed_point": "fixed_point(lambda x: jnp.cos(x[::-1]), x0)",
+    "root": "root(lambda x: x**3 - 8, x0)",
+}
+
+
+def first_call(name: str, folder: Any) -> tuple[float, int, int]:
+    """In a new process: its seconds, and the programs that it compiles and loads."""
+    command = [sys.executable, "-c", _FIRST_CALL.format(call=CALLS[name]), str(folder)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def with_a_cache() -> None:
+    rows = []
+    for name in CALLS:
+        with tempfile.TemporaryDirectory() as folder:
+            (cold, *_), (warm, compiled, _) = (first_call(name, folder) for _ in range(2))
+        rows.append([name, cold, warm, compiled])
+    header = ["solver", "first process", "second process", "programs that it compiles"]
+    print_table("Seconds for the first call, with JAX's persistent cache", header, rows)

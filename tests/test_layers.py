@@ -1,60 +1,39 @@
-"""Imports point down the layers, and importing the package has no side effects."""
+"""Imports point down the map of the code, and importing the package has no side effects."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import jaxrna
 
-LAYERS = [
-    "_internal",
-    "spectral",
-    "extrapolation",
-    "transforms",
-    "prox",
-    "solvers",
-    "sweeps",
-    "analysis",
-    "plot",
-    "__init__",
-]
-SOLVER_LAYERS = [
-    "__init__",
-    "solution",
-    "coordinates",
-    "loop",
-    "linear",
-    "derivatives",
-    "solve_linear",
-    "fixed_point",
-    "root",
-    "minimize",
-    "primal_dual",
-]
-ROOT = Path(jaxrna.__file__).parent
+ROOT = Path(jaxrna.__file__).parent.parent
+MAP = (ROOT / "docs/contributing.md").read_text(encoding="utf-8").partition("\n## ")[0]
+ROWS = re.findall(r"^\| `([\w/]+?)(?:/|\.py)` \|", MAP, re.M)
+LAYERS = [f"jaxrna.{row.replace('/', '.')}." for row in ROWS]
 
 
-def imported_layers(file, package):
-    """The children of a package from which a file imports."""
+def layer(module):
+    """The row of a module, or -1 for the package itself, which lies above them all."""
+    rows = [k for k, prefix in enumerate(LAYERS) if f"{module}.".startswith(prefix)]
+    assert rows or module in ("jaxrna.__init__", "jaxrna.solvers.__init__"), module
+    return rows[0] if rows else -1
+
+
+def imports(file):
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{file} has a relative import."
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for path in (f"{prefix}{alias.name}.__init__" for alias in node.names):
-                if path.startswith(f"{package}."):
-                    yield path.removeprefix(f"{package}.").partition(".")[0]
+            names = (prefix + alias.name for alias in node.names)
+            yield from (name for name in names if name.partition(".")[0] == "jaxrna")
 
 
-@pytest.mark.parametrize(
-    ("package", "layers"), [("jaxrna", LAYERS), ("jaxrna.solvers", SOLVER_LAYERS)]
-)
-def test_imports_point_down(package, layers):
-    root = ROOT.parent.joinpath(*package.split("."))
-    for file in root.rglob("*.py"):
-        own = layers.index(file.relative_to(root).parts[0].removesuffix(".py"))
-        assert set(imported_layers(file, package)) <= set(layers[: own + 1]), file
+def test_imports_point_down():
+    for file in (ROOT / "jaxrna").rglob("*.py"):
+        own = layer(".".join(file.relative_to(ROOT).with_suffix("").parts))
+        assert all(layer(name) >= own for name in imports(file)), file
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -99,8 +99,9 @@ class Diagnosis:
         return (
             "The point 1 lies inside the numerical range, so extrapolating single steps "
             "may stagnate. Try fixed_point anyway; if it does, rescale the variables, or "
-            f"take {self.stride} steps as one: pass stride={self.stride} to fixed_point or "
-            "to record."
+            f"take {self.stride} steps as one. The guarantee is for that longer map, so "
+            "give fixed_point a function that repeats the step, or pass "
+            f"stride={self.stride} to record."
         )
 
 

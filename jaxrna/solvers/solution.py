@@ -47,7 +47,7 @@ _IF_OBJECTIVE = "The objective must be smooth, and bounded below."
 _IF_SADDLE = "The problem must be feasible and bounded, and both terms convex."
 _IF_MAP_OR_SYSTEM = (
     "For solve_linear, the operator must be positive definite and within any bounds. If it "
-    "is not Hermitian, pass hermitian=False."
+    "is not Hermitian, pass hermitian=False. For root, try a preconditioner."
 )
 
 

@@ -92,7 +92,7 @@ def test_the_gain_follows_a_slope_that_changes_by_many_decades():
 
 
 def test_a_start_at_zero_finds_a_root_in_any_units():
-    sizes = jnp.array([1e-9, 1, 1e9])
+    sizes = jnp.array([1e-20, 1, 1e20])
     found = jax.vmap(lambda a: jaxrna.root(lambda x: x - a, 0.0))(sizes)
     assert found.success.all()
     assert_allclose(found.x, sizes, rtol=1e-4)

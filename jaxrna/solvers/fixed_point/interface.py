@@ -46,7 +46,7 @@ def fixed_point(
     objective: Callable[..., ArrayLike] | None = None,
     adjoint_steps: ArrayLike | None = None,
 ) -> Solution:
-    """Solves `x = fun(x)`, for the fixed point that plain iteration would reach.
+    """Solves `x = fun(x)`, and aims at the fixed point that plain iteration would reach.
 
     A map that expands is solved too. The residual is `x - fun(x)`, and after a failure `x`
     is the point where it is smallest.

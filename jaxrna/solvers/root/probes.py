@@ -1,5 +1,6 @@
 """Two finite differences of F: one sets the gain, and one tests an answer."""
 
+import operator
 from collections.abc import Callable
 
 import jax
@@ -18,7 +19,7 @@ from jaxrna.transforms.constraints import Box
 _CLEAR_CHANGE = 100  # In epsilons of the residual. A smaller change may be all rounding.
 # A start at 0 tells nothing of the units of x. So a move that changes nothing is made
 # longer by this factor, and one that leaves the domain on both sides shorter.
-_STRETCH, _MAX_MOVES = 1000, 4
+_STRETCH, _MAX_MOVES = 1000, 12
 
 
 def first_gain(
@@ -40,14 +41,21 @@ def first_gain(
         is_finite = jnp.isfinite(tree.max_abs(residual))
         return optax.tree.where(is_finite, (x, residual), (x0, first))
 
+    def secant(a: tuple[PyTree, PyTree], b: tuple[PyTree, PyTree]) -> tuple[Array, Array]:
+        """The gain between two points, or 0 if it is not clear, and their distance."""
+        dx, dr = optax.tree.sub(a, b)
+        run, rise = tree.norms(dx, dr)
+        along = tree.inner(tree.combine((tree.reciprocal_or_one(run), dx)), dr)
+        gain = jnp.where(along < 0, -run, run) / rise
+        return jnp.where(rise > _CLEAR_CHANGE * eps * norm, gain, 0), run
+
     def move(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, length, _ = search
         ends = lax.map(end_at, length * np.array([1, -1], length.dtype))
-        dx, dr = jax.tree.map(lambda both: both[0] - both[1], ends)
-        run, rise = tree.norms(dx, dr)
-        along = tree.inner(tree.combine((tree.reciprocal_or_one(run), dx)), dr)
-        is_clear = rise > _CLEAR_CHANGE * eps * norm
-        gain = jnp.where(is_clear, jnp.where(along < 0, -run, run) / rise, 0)
+        ahead, behind = (jax.tree.map(operator.itemgetter(i), ends) for i in (0, 1))
+        gain, run = secant(ahead, behind)
+        # At a turning point of F, only a one-sided difference shows a slope.
+        gain = jnp.where(gain == 0, secant(behind, (x0, first))[0], gain)
         length *= jnp.where(run > 0, _STRETCH, 1 / _STRETCH)
         return axes.vary((count + 1, length, gain), names)
 
