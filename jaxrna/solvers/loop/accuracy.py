@@ -53,7 +53,7 @@ _MIN_SHARE = 0.01
 _MAX_ROUNDING, _MAX_ROUNDING_GROWTH = 0.01, 20
 COUPLING = 1e-3  # Of the largest relative change in a residual, this counts for every leaf.
 LEGS_TO_CONFIRM = 2  # After the start.
-# Of its leaf. A smaller residual in an entry passes, or the geometric tail of a Markov chain
+# Of its leaf. A smaller residual in an entry passes, or the tail of a Markov chain
 # would keep a run going until rounding halts it.
 _LEAST_ENTRY = 1e-13
 # A minimum at zero, as of x⁴, is held to this share of the size it has had.
