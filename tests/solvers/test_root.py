@@ -231,3 +231,21 @@ def test_a_large_step_is_not_damped_for_good_after_a_round_blows_up(x64):
     found = jaxrna.root(p.fun, p.x0, args=p.args, max_steps=3000)
     assert found.success
     assert np.linalg.norm(p.fun(found.x, *p.args)) < 1e-3
+
+
+@pytest.mark.parametrize("bits", slow_except([32, 64], 32))
+def test_the_edge_of_the_domain_is_a_root_only_if_f_vanishes_there(bits):
+    def solve(gap, x0):
+        return jaxrna.root(lambda x: jnp.sqrt(x - 1) + gap, 1 + x0, max_steps=3000)
+
+    with jax.enable_x64(bits == 64):
+        starts = jnp.geomspace(1e-3, 1e3, 13)
+        found = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(jnp.arange(3.0), starts)
+        assert found.success[0].all() and found.x[0].max() < 1.001
+        assert not found.success[1:].any()
+
+        def half_hidden(x0):
+            f = lambda x: jnp.stack([jnp.sqrt(x[0] - 1), x[1] - 5])  # noqa: E731
+            return jaxrna.root(f, jnp.stack([1 + x0, 0]), preconditioner=np.diag([1.0, 0]))
+
+        assert not jax.vmap(half_hidden)(starts).success.any()

@@ -91,10 +91,10 @@ def root(
     options = reporting.options(trace, progress, max_steps, callback)
     if not jit:
         fun = unknowns.taking_an_array(fun)
-        preconditioner = (
-            None if preconditioner is None else untraced.operator(preconditioner)
-        )
+    if not jit and preconditioner is not None:
+        preconditioner = untraced.operator(preconditioner)
     precondition = unknowns.preconditioner(preconditioner)
+    build = Partial(solver.for_equation, stride=None if jit else 1)
 
     def call(x: PyTree, *args: Any) -> Output:
         output, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
@@ -105,16 +105,13 @@ def root(
         function = untraced.Function(lambda x: call(x, *args), _NAME, True, has_aux)
         user = untraced.Untraced(function, unknowns.start, box, may_pad=True)
         user.data = (*user.data, flags.under(user.loop_flags, _first_gain)(user))
-        build = Partial(solver.for_equation, stride=1)
         found = python_loop.without_jit(build, user, limits, options)
         return unknowns.complete(dataclasses.replace(found, value=None))
 
     x = constraints.clipped(unknowns.start, box)
     with unknowns.explaining_errors(untraced.IF_UNTRACEABLE):
         program, x = running.traced(call, x, args, settings=(box, limits))
-    found = running.solve(
-        Partial(solver.for_equation), program, (x, box, None), limits, options
-    )
+    found = running.solve(build, program, (x, box, None), limits, options)
     evaluate = Partial(_scaled, program, staging.detach(found.value))
     found = dataclasses.replace(found, value=None)
     inverse = Partial(inverses.of_map)
@@ -134,10 +131,8 @@ def _measured_in_numpy(
 ) -> tuple[PyTree, Any]:
     """The same, in the precision of F, whatever JAX's setting is."""
     f = jax.tree.structure(x).unflatten(untraced.fitted(_NAME, f, x))
-    sizes = [
-        abs(np.asarray(leaf, np.result_type(leaf, "float32")))
-        for leaf in jax.tree.leaves(f)
-    ]
+    arrays = map(np.asarray, jax.tree.leaves(f))
+    sizes = [abs(a.astype(np.result_type(a, "float32"))) for a in arrays]
     with np.errstate(all="ignore"):
         norm = np.hypot.reduce([np.hypot.reduce(size, None) for size in sizes])
     return f if precondition is None else precondition(f), norm

@@ -20,15 +20,7 @@ from jaxrna.solvers.fixed_point.checkpoint import Record
 from jaxrna.solvers.fixed_point.extrapolation import Anderson
 from jaxrna.solvers.fixed_point.method import Sample
 from jaxrna.solvers.loop import legs
-from jaxrna.solvers.loop.driver import (
-    Ending,
-    Shown,
-    Solver,
-    Start,
-    Step,
-    Verdict,
-    first_status,
-)
+from jaxrna.solvers.loop.driver import RUNNING, Ending, Shown, Solver, Start, Step, Verdict
 from jaxrna.solvers.loop.legs import Point
 from jaxrna.solvers.loop.progress import LEG_FALL
 from jaxrna.solvers.loop.stopping import Limits
@@ -36,8 +28,7 @@ from jaxrna.solvers.root import probes
 from jaxrna.solvers.solution import Status
 from jaxrna.transforms.constraints import Constraints
 
-# Of the gain, in one restart. The slopes of one leg may all lie along flat directions.
-_MAX_RISE = 1000
+_MAX_RISE = 1000  # Of the gain, in one restart, since a leg may cross a flat stretch of F.
 
 
 class State(NamedTuple):
@@ -73,9 +64,8 @@ def for_equation(
         stride: As for a map.
     """
     x0, bounds, known = data
-    function, x0, bounds = joining.joined(
-        functools.partial(solver.checked, function), x0, bounds
-    )
+    function = functools.partial(solver.checked, function)
+    function, x0, bounds = joining.joined(function, x0, bounds)
     box, dtype = bounds and bounds.box, tree.real_dtype(x0)
     method = solver.default_method(lambda x: function(x).vector, x0, box, stride)
     method = method._replace(max_mixing=_MAX_RISE)
@@ -91,17 +81,11 @@ def for_equation(
 
     def start() -> Start:
         gain, num_evals = known or probes.first_gain(lambda x: function(x).vector, x0, box)
-        blank, nan = (
-            legs.blank(x0, lambda: sample_of(x0, 1.0).point),
-            jnp.full((), jnp.nan, dtype),
-        )
+        blank = legs.blank(x0, lambda: sample_of(x0, 1.0).point)
         inner, record = checkpoint.start(blank, method.start())
-        state = State(
-            inner, gain.astype(dtype), _shown(blank), nan, nan, jnp.zeros((), bool)
-        )
-        return Start(
-            x0, state, _Record(record, state.best._replace(value=nan), nan), num_evals
-        )
+        best, nan, no = _shown(blank), jnp.full((), jnp.nan, dtype), jnp.zeros((), bool)
+        state = State(inner, gain.astype(dtype), best, nan, nan, no)
+        return Start(x0, state, _Record(record, best._replace(value=nan), nan), num_evals)
 
     def evaluate(x: PyTree, state: State) -> Sample:
         return sample_of(x, state.gain)
@@ -112,14 +96,12 @@ def for_equation(
     def finish(record: _Record, status: Array) -> Ending:
         return Ending(record.best, status)
 
+    def round_length(state: State) -> Array:
+        return jnp.where(jnp.isnan(state.on_test), of_map.length(state), 0)
+
     if rounds := method.rounds(evaluate, show):
-        of_round = rounds.on_part(lambda state: state.map.method)
-        rounds = of_round._replace(
-            evaluate=evaluate,
-            length=lambda state: jnp.where(
-                jnp.isnan(state.on_test), of_round.length(state), 0
-            ),
-        )
+        of_map = rounds.on_part(lambda state: state.map.method)
+        rounds = of_map._replace(evaluate=evaluate, length=round_length)
     step = functools.partial(_step, method, limits)
     review = functools.partial(_checkpoint, method, limits)
     return Solver(start, evaluate, show, step, review, finish, rounds)
@@ -138,11 +120,10 @@ def _step(
     is_first, norm = num_steps == 0, now.residual_norm
     tolerance = jnp.where(is_first, limits.tolerance(norm), state.tolerance)
     best = optax.tree.where(is_first | (norm < state.best.residual_norm), now, state.best)
-    # Beside a root on the edge of the domain, F is NaN.
-    is_confirmed = ~jnp.isnan(state.on_test) & ~(norm <= 2 * state.on_test)
-    state = State(
-        new.state, state.gain, best, tolerance, jnp.full_like(norm, jnp.nan), is_confirmed
-    )
+    # Beyond an exact root on the edge of the domain, F is NaN.
+    is_confirmed = (norm > 2 * state.on_test) | ((state.on_test == 0) & jnp.isnan(norm))
+    none = jnp.full_like(norm, jnp.nan)
+    state = State(new.state, state.gain, best, tolerance, none, is_confirmed)
     return Step(new.x, state, new.ends_leg | (norm <= tolerance) | is_confirmed)
 
 
@@ -165,12 +146,11 @@ def _checkpoint(
     is_new = ~(answer.residual_norm >= LEG_FALL * record.last_tested)
     tests = is_accurate & is_new & ~passes & (limits.rtol is None)
     is_stuck = (kept.best.residual_norm == 0) | kept.progress.has_stalled(num_steps)
-    status = jnp.where(
-        is_accurate, first_status((is_stuck & ~tests, Status.STALLED)), status
-    )
+    status = jnp.where(is_accurate, RUNNING, status)
+    status = jnp.where(is_accurate & is_stuck & ~tests, int(Status.STALLED), status)
 
     def probe() -> PyTree:
-        return optax.tree.where(tests, probes.nearby(answer.x, method.x0, method.box), x)
+        return optax.tree.where(tests, probes.nearby(answer, method.x0, method.box), x)
 
     best = optax.tree.where(tests, answer, state.best)._replace(value=state.gain)
     mixing = method.mixing(inner.method)
@@ -191,6 +171,5 @@ def _checkpoint(
 
 def _shown(point: Point | Shown) -> Shown:
     assert point.value is not None
-    return Shown(
-        point.x, jnp.where(jnp.isfinite(point.value), point.value, jnp.nan), aux=point.aux
-    )
+    norm = jnp.where(jnp.isfinite(point.value), point.value, jnp.nan)
+    return Shown(point.x, norm, aux=point.aux)

@@ -62,3 +62,23 @@ def test_cascades_that_magnify_on_the_way(x64):
     found = jax.lax.map(solve, (*np.tile([[0.9, 0.99], [0.13, 0.011]], 4), answers))
     assert found.success.all()
     assert_allclose(found.x, answers, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_plain_steps_go_on_where_the_pairs_are_only_rounding():
+    """Sinkhorn's iteration in float32, to a marginal error of 1e-3 at a tiny ε."""
+
+    def solve(cost):
+        epsilon = 1e-4 * cost.mean()
+
+        def half(f, cost):
+            return -epsilon * jax.nn.logsumexp((f[:, None] - cost) / epsilon, 0)
+
+        options = {"rtol": 0, "atol": 1e-3 * epsilon * 128**0.5, "max_steps": 15_000}
+        sweep = lambda f: half(half(f, cost), cost.T)  # noqa: E731
+        return jaxrna.fixed_point(sweep, jnp.zeros(128), **options).success
+
+    x, y = np.random.default_rng(0).normal(size=(2, 4, 128, 1, 2)).astype("float32")
+    costs = ((x - y.swapaxes(1, 2) - 1) ** 2).sum(-1)
+    assert jax.lax.map(solve, costs).sum() >= 3
