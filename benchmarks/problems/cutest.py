@@ -12,7 +12,9 @@ import zlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from benchmarks.problems.objectives import Problem
@@ -70,10 +72,16 @@ def bounded() -> dict[str, Problem]:
     return _load("bounded_minimisation")
 
 
+def _extended_rosenbrock(x: Array) -> Array:
+    """EXTROSNBNE. sif2jax sets its entries one by one, which takes minutes to compile."""
+    return jnp.concatenate([x[:1] - 1, (x[1:] - x[:-1] ** 2) / 0.1])
+
+
 def square_systems() -> dict[str, Problem]:
     """Our half of the equations that have no bounds, and are as many as their unknowns."""
     sources = _ours("nonlinear_equations", MAX_EQUATIONS)
     free = {p.name: _flattened(p, is_equation=True) for p in sources if p.bounds is None}
+    free["EXTROSNBNE"] = free["EXTROSNBNE"]._replace(fun=_extended_rosenbrock)
     return {
         k: p for k, p in free.items() if jax.eval_shape(p.fun, p.x0).shape == p.x0.shape
     }
