@@ -1,7 +1,8 @@
-"""How many elements of a batch to step at once. docs/scaling.md explains the model.
+"""How many elements of a batch to step at once.
 
 A pass over w elements takes F + w m. Both are found by counting the work in the batched
 loop at two widths, so F holds whatever the elements share: data, or a factorisation.
+A chunk is never so narrow that F dominates. Each platform gets a plan, also in an export.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,8 @@ class Platform(NamedTuple):
     second_loop: int
 
 
-CPU = Platform(640, 16, 2**17, 2 * 10**7)
+CPU = Platform(640, 16, 2**17, 2 * 10**7)  # Fitted to timings.
+# Not measured: from a launch of 4 µs, and 2.5e11 entries a second.
 ACCELERATOR = Platform(10**6, 1_000, 2**22, 5 * 10**8)
 _MIN_WIDTH = 2  # With a batch axis of length 1, XLA copies the history at every step.
 _MIN_CHUNKS = 3  # With fewer there is too little to gain for the longer compilation.

@@ -78,7 +78,7 @@ def primal_dual(
     every ten steps. Give any of those four, and the steps are no longer balanced.
 
     The residual is what one iteration changes in $(x / \sqrt\tau, y / \sqrt\sigma)$, under
-    steps that are fixed at the start if there is a tolerance.
+    steps that are fixed at the start if there is a tolerance, and else the present ones.
     After a success `x` is an output of `prox_g`, with its exact zeros and bounds, unless
     the start passed or that output would not.
 
