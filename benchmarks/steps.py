@@ -80,7 +80,8 @@ def measure(size: int) -> dict[str, tuple[float, float]]:
         for name, program in programs.items()
         for steps in (few, many)
     }
-    times = race(calls, rounds=7, patience=6.0)
+    # A difference of two times needs several runs of each, even where one takes seconds.
+    times = race(calls, rounds=7, patience=25.0)
 
     def copies(program: Any) -> float:
         usage = program.memory_analysis()
