@@ -73,15 +73,15 @@ LOOPS: dict[str, Loop] = {
 def measure(size: int) -> dict[str, tuple[float, float]]:
     """Seconds a step, without the set-up, and memory in copies of the params."""
     curvatures = jnp.logspace(-4, 0, size, dtype="float32")
-    few, many = 12, 12 + max(12, min(300, 4 * 10**7 // size))
+    # The extra steps must far outlast allocating the history, whose time is erratic.
+    few, many = 12, 12 + max(60, min(300, 4 * 10**7 // size))
     programs = {k: jax.jit(f).lower(curvatures, few).compile() for k, f in LOOPS.items()}
     calls = {
         (name, steps): functools.partial(program, curvatures, steps)
         for name, program in programs.items()
         for steps in (few, many)
     }
-    # A difference of two times needs several runs of each, even where one takes seconds.
-    times = race(calls, rounds=7, patience=25.0)
+    times = race(calls, rounds=7, patience=15.0)
 
     def copies(program: Any) -> float:
         usage = program.memory_analysis()
