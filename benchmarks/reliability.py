@@ -48,6 +48,14 @@ FAMILIES = {
     "map of 30": Family(known.step, functools.partial(known.draw_map, size=30)),
     "map, mixed units": Family(known.step, known.draw_two_maps, True),
     "the same, plain steps": Family(known.step, known.draw_two_maps, True, optax.sgd(1.0)),
+    "6 equations": Family(known.equations, known.draw_equations),
+    "30 equations": Family(
+        known.equations, functools.partial(known.draw_equations, size=30)
+    ),
+    "equations, mixed units": Family(
+        known.equations, functools.partial(known.draw_equations, decades=8)
+    ),
+    "one equation with no root": Family(known.inconsistent, known.draw_inconsistent),
 }
 
 
@@ -65,8 +73,11 @@ def _solve(family: Family, p: Draw) -> tuple[Array, Array, Array]:
         return split(output) if is_map else output
 
     is_map = family.function is known.step
-    solver = jaxrna.fixed_point if is_map else jaxrna.minimize
-    found = solver(function, split(p.x0), method=family.method, max_steps=_MAX_STEPS)
+    if family.function in (known.equations, known.inconsistent):
+        found = jaxrna.root(function, p.x0, max_steps=_MAX_STEPS)
+    else:
+        solver = jaxrna.fixed_point if is_map else jaxrna.minimize
+        found = solver(function, split(p.x0), method=family.method, max_steps=_MAX_STEPS)
     size = jnp.linalg.norm(p.answer)
     error = jnp.linalg.norm(join(found.x) - p.answer) / jnp.where(size == 0, 1, size)
     is_quartic = (family.function is known.bowl) & (p.shape == known.QUARTIC)

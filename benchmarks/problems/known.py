@@ -14,13 +14,13 @@ from numpy.random import Generator
 class Draw(NamedTuple):
     """One problem. If it is split into two leaves, the second is multiplied by `unit`."""
 
-    shape: Any  # An index into BOWLS, SLOPES or BENDS.
+    shape: Any  # An index into BOWLS, SLOPES, BENDS or ROOTLESS.
     matrix: Any
     answer: Any
     x0: Any
     unit: Any = 1.0
-    factor: Any = 1.0  # These two scale and shift an objective.
-    offset: Any = 0.0
+    factor: Any = 1.0  # It scales an objective, or each equation.
+    offset: Any = 0.0  # It shifts an objective.
 
 
 BOWLS = [
@@ -54,6 +54,17 @@ BENDS = [
     lambda linear, error: linear / jnp.sqrt(1 + error @ error),
 ]
 
+# None of these has a root. Several underflow to 0, or round to it.
+ROOTLESS = [
+    lambda t: t * t + 1,
+    lambda t: jnp.exp(-t),
+    lambda t: 1 / (1 + t * t),
+    lambda t: jnp.exp(-t * t),
+    lambda t: 1 - jnp.tanh(t),
+    lambda t: 1 + 0 * t,
+    lambda t: 1 / t,
+]
+
 
 def bowl(x: Array, p: Draw) -> Array:
     return p.factor * (
@@ -65,9 +76,19 @@ def slope(x: Array, p: Draw) -> Array:
     return p.factor * lax.switch(p.shape, SLOPES, x)
 
 
-def step(x: Array, p: Draw) -> Array:
+def equations(x: Array, p: Draw) -> Array:
     error = x - p.answer
-    return x - lax.switch(p.shape, BENDS, p.matrix @ error, error)
+    return p.factor * lax.switch(p.shape, BENDS, p.matrix @ error, error)
+
+
+def step(x: Array, p: Draw) -> Array:
+    return x - equations(x, p)
+
+
+def inconsistent(x: Array, p: Draw) -> Array:
+    """All equations can be met but the last."""
+    last = lax.switch(p.shape, ROOTLESS, x[-1])
+    return p.factor * jnp.append(p.matrix @ x[:-1] - 1, last)
 
 
 def _rotation(rng: Generator, size: int) -> np.ndarray:
@@ -123,3 +144,17 @@ def draw_two_maps(rng: Generator) -> Draw:
     coupling = rng.choice([0, 0.1]) * rng.normal(size=(3, 3))
     matrix = np.block([[first, 0 * first], [coupling, second]])
     return draw_map(rng)._replace(matrix=matrix)
+
+
+def draw_equations(rng: Generator, size: int = 6, decades: float = 0) -> Draw:
+    """The residual of a map, in any unit. Those of its rows differ by up to `decades`."""
+    unit = rng.choice([-1, 1]) * _decade(rng, -7, 0, 7)
+    rows = 10 ** (rng.uniform(0, decades) * rng.uniform(size=size))
+    return draw_map(rng, size)._replace(factor=unit * rows)
+
+
+def draw_inconsistent(rng: Generator, size: int = 3) -> Draw:
+    matrix = 2 * np.eye(size - 1) + rng.normal(size=(size - 1, size - 1)) / size
+    factor = np.append(np.ones(size - 1), 10 ** rng.uniform(-6, 1))
+    shape, x0 = rng.integers(len(ROOTLESS)), rng.normal(size=size)
+    return Draw(shape, matrix, np.full(size, np.nan), x0, factor=factor)

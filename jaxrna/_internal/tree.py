@@ -206,6 +206,11 @@ def finite_or_zero(tree: PyTree) -> PyTree:
     return jax.tree.map(_finite_or_zero, tree)
 
 
+def where_changed(condition: Array, new: PyTree, old: PyTree) -> PyTree:
+    """Selects only among the leaves that have changed, and so never over a history."""
+    return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), new, old)
+
+
 def once(*flags: ArrayLike) -> tuple[Array, ...]:
     """The same flags, each computed only once.
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxrna
+from benchmarks import reliability
 from benchmarks.problems import equations
 from tests.helpers import slow_except, spd
 
@@ -77,6 +78,51 @@ def test_an_equation_with_no_root_is_no_success(bits):
         found = scalar_solves(functions, [0, 1e-3, 1, -2, 50])
         assert not found.success.any()
         assert np.isfinite(found.x).all()
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("bits", slow_except([32, 64], 32))
+def test_an_equation_with_no_root_does_not_hide_behind_others(bits):
+    assert not reliability.outcome("one equation with no root", bits, 60).wrong.any()
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    ("bits", "least_right", "most_wrong"), [(32, 200, 7), (64, 230, 3)]
+)
+def test_an_equation_in_small_units_does_not_hide_behind_others(
+    bits, least_right, most_wrong
+):
+    right, wrong, _ = reliability.outcome("equations, mixed units", bits)
+    assert right.sum() >= least_right
+    assert wrong.sum() <= most_wrong
+
+
+@pytest.mark.slow
+def test_a_refused_answer_leaves_no_trace_of_its_test():
+    """The sum of the third and fourth entries is conserved, and the last entry is free."""
+
+    def solve(unit):
+        def f(x):
+            flow = x[2] - 2 * x[3]
+            return jnp.stack([x[0] - 1, unit * (x[1] - 2), flow, -flow, 0 * x[4]])
+
+        x0 = jnp.array([0.0, 1, 1, 2, 7])
+        return jaxrna.root(f, x0, max_steps=500, trace=lambda now: now.x[4])
+
+    found = jax.vmap(solve)(jnp.geomspace(1e-9, 1e-5, 9))
+    is_iterate = found.recorded == 7
+    assert (~is_iterate[:, :-1] & is_iterate[:, 1:]).any()  # Some run went on.
+    assert_allclose(found.x[:, 2:], np.tile([2, 1, 7], (9, 1)), rtol=2e-6)
+    assert_allclose(found.x[found.success, 1], 2, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_terms_that_cancel_for_one_probe_refuse_no_answer():
+    p = equations.allen_cahn((64, 64))
+    found = jaxrna.root(p.fun, p.x0, args=p.args)
+    assert found.success and found.num_evals < 200
 
 
 def test_the_gain_follows_a_slope_that_changes_by_many_decades():

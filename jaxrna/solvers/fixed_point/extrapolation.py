@@ -164,6 +164,14 @@ class Anderson(NamedTuple):
             settings=state.settings._replace(mixing=jnp.ones_like(mixing)),
         )
 
+    def forgetting(self, state: State, is_due: Array) -> State:
+        """With no history if that `is_due`, so that the next point is taken as a start."""
+        return state._replace(
+            anderson=anderson.forget(state.anderson, is_due),
+            ceiling=state.ceiling and objective.restarted(state.ceiling, is_due),
+            schedule=state.schedule and state.schedule.restarted(is_due),
+        )
+
     def will_move(self, state: State, last: Point, now: Point, ends: Ends) -> Array:
         return signs.any_grows(state.signs, last, now, ends) & ~state.settings.has_escaped
 
@@ -179,14 +187,13 @@ class Anderson(NamedTuple):
         is_due, is_switched, is_plain = tree.once(is_due, is_switched, is_plain)
 
         record = attraction.in_new_units(record, review.is_reweighted)
-        state = State(
-            anderson=anderson.forget(state.anderson._replace(attraction=record), is_due),
+        state = state._replace(
+            anderson=state.anderson._replace(attraction=record),
             settings=settings,
             signs=signs.released(state.signs, self.x0),
             slope=jnp.zeros_like(state.slope),
-            ceiling=state.ceiling and objective.restarted(state.ceiling, is_due),
-            schedule=schedule and schedule.restarted(is_due),
         )
+        state = self.forgetting(state, is_due)
         goes_on = is_plain & review.is_at_rounding & ~review.is_repelled
         origin = optax.tree.where(is_plain & ~goes_on, self.x0, review.best)
         return Restart(optax.tree.where(is_due, origin, x), state, is_switched & ~goes_on)

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxrna._internal import axes, sizes
 from jaxrna._internal.cost import Work
-from jaxrna._internal.tree import PyTree
+from jaxrna._internal.tree import PyTree, where_changed
 from jaxrna.solvers.loop import chunk_width
 from jaxrna.solvers.loop.chunk_width import Plan
 
@@ -101,7 +101,8 @@ def while_loop(
             state = lax.while_loop(is_unpaused, advance, state)
             old = structure.unflatten(state.carry)
             pauses = axes.true_unless_batched(is_due(old))
-            return updated(state.passes, _where(pauses, axes.on_mesh(work(old)), old))
+            new = where_changed(pauses, axes.on_mesh(work(old)), old)
+            return updated(state.passes, new)
 
         return lax.while_loop(is_unfinished, leg, state)
 
@@ -123,11 +124,6 @@ def while_loop(
     else:
         end = _checkable(run, traced.consts, jnp.asarray(_NEVER), start)
     return end.passes, structure.unflatten(end.carry)
-
-
-def _where(condition: Array, new: T, old: T) -> T:
-    """Selects only among the leaves that have changed, and so never over a history."""
-    return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), new, old)
 
 
 def _checkable(run: _Run, *inputs: Any) -> _State:

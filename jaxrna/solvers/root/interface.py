@@ -20,7 +20,8 @@ from jaxrna.solvers.coordinates.unknowns import Unknowns
 from jaxrna.solvers.derivatives import implicit, inverses
 from jaxrna.solvers.fixed_point.solver import checked
 from jaxrna.solvers.loop import python_loop, reporting, running, stopping
-from jaxrna.solvers.root import probes, solver
+from jaxrna.solvers.root import solver
+from jaxrna.solvers.root.gain import first_gain
 from jaxrna.solvers.solution import Iterate, Solution
 from jaxrna.transforms import constraints
 
@@ -64,7 +65,7 @@ def root(
             Their part of the output is ignored.
         rtol: If given, it stops when the norm of `fun` is at most
             `atol + rtol * (its first norm)`. By default it stops when the estimated error
-            of each leaf is small, and `fun` is clearly larger a little way off.
+            of each leaf is small, and each equation is met for its own units.
         atol: A norm of `fun` within this always passes.
         max_steps: The most updates to make.
         has_aux: Whether `fun` has a second output, to be returned as `aux`.
@@ -142,7 +143,7 @@ def _first_gain(user: untraced.Untraced) -> tuple[Array, Array]:
     x0, bounds = user.data
     call = flags.under(((jax.disable_jit, False),), user)
     with jax.disable_jit():
-        return probes.first_gain(lambda x: call(x).vector, x0, bounds and bounds.box)
+        return first_gain(lambda x: call(x).vector, x0, bounds and bounds.box)
 
 
 def _scaled(function: Function, gain: Array, x: PyTree) -> Output:

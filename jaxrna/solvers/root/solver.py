@@ -22,9 +22,9 @@ from jaxrna.solvers.fixed_point.method import Sample
 from jaxrna.solvers.loop import legs
 from jaxrna.solvers.loop.driver import RUNNING, Ending, Shown, Solver, Start, Step, Verdict
 from jaxrna.solvers.loop.legs import Point
-from jaxrna.solvers.loop.progress import LEG_FALL
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.root import probes
+from jaxrna.solvers.root.backward_error import Test
+from jaxrna.solvers.root.gain import first_gain
 from jaxrna.solvers.solution import Status
 from jaxrna.transforms.constraints import Constraints
 
@@ -38,14 +38,13 @@ class State(NamedTuple):
     gain: Array
     best: Shown  # The point with the least ‖F‖.
     tolerance: Array  # The user's, on ‖F‖.
-    on_test: Array  # If the next point is `probes.nearby` an answer, its ‖F‖. Else NaN.
-    is_confirmed: Array
+    is_probing: Array  # Whether the next point is a probe of `Test`, and a leg by itself.
 
 
 class _Record(NamedTuple):
     map: Record
     best: Shown  # Its value is the gain, which a derivative needs.
-    last_tested: Array  # The ‖F‖ of the last answer that was put to the test.
+    test: Test | None  # With an rtol there is none.
 
 
 def for_equation(
@@ -59,7 +58,7 @@ def for_equation(
 
     Args:
         function: Gives M F, and ‖F‖ as the value.
-        data: The start, the bounds, and the result of `probes.first_gain` if it is known.
+        data: The start, the bounds, and the result of `first_gain` if it is known.
         limits: The user's tolerances.
         stride: As for a map.
     """
@@ -80,12 +79,13 @@ def for_equation(
         return Sample(point, image if box is None else box.clip(image))
 
     def start() -> Start:
-        gain, num_evals = known or probes.first_gain(lambda x: function(x).vector, x0, box)
+        gain, num_evals = known or first_gain(lambda x: function(x).vector, x0, box)
         blank = legs.blank(x0, lambda: sample_of(x0, 1.0).point)
         inner, record = checkpoint.start(blank, method.start())
         best, nan, no = _shown(blank), jnp.full((), jnp.nan, dtype), jnp.zeros((), bool)
-        state = State(inner, gain.astype(dtype), best, nan, nan, no)
-        return Start(x0, state, _Record(record, best._replace(value=nan), nan), num_evals)
+        state = State(inner, gain.astype(dtype), best, nan, no)
+        test = Test.start(blank, x0) if limits.rtol is None else None
+        return Start(x0, state, _Record(record, best._replace(value=nan), test), num_evals)
 
     def evaluate(x: PyTree, state: State) -> Sample:
         return sample_of(x, state.gain)
@@ -97,7 +97,7 @@ def for_equation(
         return Ending(record.best, status)
 
     def round_length(state: State) -> Array:
-        return jnp.where(jnp.isnan(state.on_test), of_map.length(state), 0)
+        return jnp.where(state.is_probing, 0, of_map.length(state))
 
     if rounds := method.rounds(evaluate, show):
         of_map = rounds.on_part(lambda state: state.map.method)
@@ -115,16 +115,13 @@ def _step(
     state: State,
     num_steps: Array,
 ) -> Step:
-    """A step of the map, which also ends the leg if F passes its test."""
+    """A step of the map, which also ends the leg at a probe, or within the tolerance."""
     new, now = solver.step(method, x, sample, state.map, num_steps), _shown(sample.point)
     is_first, norm = num_steps == 0, now.residual_norm
     tolerance = jnp.where(is_first, limits.tolerance(norm), state.tolerance)
     best = optax.tree.where(is_first | (norm < state.best.residual_norm), now, state.best)
-    # Beyond an exact root on the edge of the domain, F is NaN.
-    is_confirmed = (norm > 2 * state.on_test) | ((state.on_test == 0) & jnp.isnan(norm))
-    none = jnp.full_like(norm, jnp.nan)
-    state = State(new.state, state.gain, best, tolerance, none, is_confirmed)
-    return Step(new.x, state, new.ends_leg | (norm <= tolerance) | is_confirmed)
+    state = state._replace(map=new.state, best=best, tolerance=tolerance)
+    return Step(new.x, state, new.ends_leg | (norm <= tolerance) | state.is_probing)
 
 
 def _checkpoint(
@@ -136,37 +133,66 @@ def _checkpoint(
     num_steps: Array,
 ) -> Verdict:
     """That of the map. What passes there is only put to the test on F."""
-    # The user's tolerances are about F, so the map gets none but zero.
-    of_map = limits._replace(rtol=None if limits.rtol is None else 0.0, atol=0.0)
-    x, inner, kept, status, *_ = checkpoint.checkpoint(
-        method, of_map, x, state.map, record.map, num_steps
-    )
-    answer, is_accurate = _shown(kept.best), status == Status.CONVERGED
-    passes = state.is_confirmed | (state.best.residual_norm <= state.tolerance)
-    is_new = ~(answer.residual_norm >= LEG_FALL * record.last_tested)
-    tests = is_accurate & is_new & ~passes & (limits.rtol is None)
+    x, inner, kept, status, *_ = _of_map(method, limits, x, state, record.map, num_steps)
+    is_accurate, no = status == Status.CONVERGED, jnp.zeros((), bool)
+    test, is_met, is_refused, is_probing = record.test, no, is_accurate, no
+    if test is not None:
+        answer, was_probing = kept.last._replace(value=kept.best.value), state.is_probing
+        test, is_met, is_refused = test.after(answer, state.map.leg)
+        test = optax.tree.where(was_probing, test, Test.start(answer, method.x0))
+        is_met, is_refused = was_probing & is_met, was_probing & is_refused
+        is_probing = is_accurate | (was_probing & ~is_met & ~is_refused)
+        x = _next_point(method, x, is_probing, test, answer)
+
     is_stuck = (kept.best.residual_norm == 0) | kept.progress.has_stalled(num_steps)
     status = jnp.where(is_accurate, RUNNING, status)
-    status = jnp.where(is_accurate & is_stuck & ~tests, int(Status.STALLED), status)
+    status = jnp.where(is_refused & is_stuck, int(Status.STALLED), status)
+    passes = is_met | (state.best.residual_norm <= state.tolerance)
+    status = jnp.where(passes, int(Status.CONVERGED), status)
+    best = optax.tree.where(is_met, _shown(kept.best), state.best)
+    best = best._replace(value=state.gain)
 
-    def probe() -> PyTree:
-        return optax.tree.where(tests, probes.nearby(answer, method.x0, method.box), x)
-
-    best = optax.tree.where(tests, answer, state.best)._replace(value=state.gain)
+    # The mixing that the map has learned goes into the gain.
     mixing = method.mixing(inner.method)
     inner, kept = checkpoint.rescaled(mixing, inner, kept)
-    state = state._replace(
-        map=inner._replace(method=method.unmixed(inner.method)),
-        gain=mixing * state.gain,
-        on_test=jnp.where(tests, answer.residual_norm, jnp.nan),
+    inner = inner._replace(method=method.unmixed(inner.method))
+    state = state._replace(map=inner, gain=mixing * state.gain, is_probing=is_probing)
+    return Verdict(x, state, _Record(kept, best, test), status)
+
+
+def _of_map(
+    method: Anderson,
+    limits: Limits,
+    x: PyTree,
+    state: State,
+    record: Record,
+    num_steps: Array,
+) -> Verdict:
+    """The verdict of the map on its own leg, or the way back from a probe to the answer.
+
+    The method forgets a probe, which need not conserve what the iterates conserve.
+    """
+    # The user's tolerances are about F, so the map gets none but zero.
+    limits = limits._replace(rtol=None if limits.rtol is None else 0.0, atol=0.0)
+    verdict = checkpoint.checkpoint(method, limits, x, state.map, record, num_steps)
+    if limits.rtol is not None:
+        return verdict
+    leg = state.map.leg
+    afresh = state.map._replace(
+        method=method.forgetting(state.map.method, state.is_probing),
+        leg=leg.following(record.progress, leg.tolerance, num_steps),
     )
-    record = _Record(
-        kept,
-        optax.tree.where(state.is_confirmed, record.best, best),
-        jnp.where(tests, answer.residual_norm, record.last_tested),
-    )
-    status = jnp.where(passes, int(Status.CONVERGED), status)
-    return Verdict(axes.skipping(~tests, probe, x, x), state, record, status)
+    back = Verdict(record.last.x, afresh, record, jnp.int32(RUNNING))
+    return tree.where_changed(state.is_probing, back, verdict)
+
+
+def _next_point(
+    method: Anderson, x: PyTree, is_probing: Array, test: Test, answer: Point
+) -> PyTree:
+    def probe() -> PyTree:
+        return optax.tree.where(is_probing, test.probe(answer.x, method.x0, method.box), x)
+
+    return axes.skipping(~is_probing, probe, x, x)
 
 
 def _shown(point: Point | Shown) -> Shown:

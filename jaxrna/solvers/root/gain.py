@@ -1,4 +1,4 @@
-"""Two finite differences of F: one sets the gain, and one tests an answer."""
+"""The first gain, from a finite difference of F."""
 
 import operator
 from collections.abc import Callable
@@ -9,12 +9,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxrna._internal import axes, leaves, tree
+from jaxrna._internal import axes, tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import accuracy
-from jaxrna.solvers.loop.accuracy import Precision
-from jaxrna.solvers.loop.driver import Shown
-from jaxrna.spectral import lanczos
 from jaxrna.transforms.constraints import Box
 
 _CLEAR_CHANGE = 100  # In epsilons of the residual. A smaller change may be all rounding.
@@ -67,37 +63,3 @@ def first_gain(
     count, _, gain = lax.while_loop(goes_on, move, axes.vary(start, names))
     blind = size * tree.reciprocal_or_one(norm)
     return tree.one_if_zero(jnp.where(gain == 0, blind, gain)), 1 + 2 * count
-
-
-def nearby(answer: Shown, x0: PyTree, box: Box | None) -> PyTree:
-    """The answer x, with each entry changed at random by about its tolerance.
-
-    If ‖F‖ is over twice as large there, then ‖F(x)‖ < tolerance · ‖|J| |x|‖, which is a
-    small backward error in Oettli and Prager's sense. That fails where a singular
-    preconditioner or a small gain hides F, and where F has underflowed to 0. For that last
-    case an exact zero moves away from x0. Any other point moves back, into the domain.
-    """
-    x, is_exact = answer.x, answer.residual_norm == 0
-    limits = Precision.of(x, accuracy.FOR_MAPS, jnp.ones((), bool)).tolerances
-    sizes, first_sizes = leaves.maxima(*jax.tree.map(abs, (x, x0)))
-    sizes = tree.one_if_zero(jnp.maximum(sizes, jnp.minimum(first_sizes, 1)))
-    # An entry at zero moves too, by a few rounding errors of the largest.
-    floors = leaves.by_entry(accuracy.NOISE * tree.eps(x) * sizes, x)
-    shares = leaves.by_entry(jnp.asarray(limits.error_when_halted), x)
-
-    def move(x: Array, x0: Array, noise: Array, share: Array, floor: Array) -> Array:
-        length = abs(tree.widen(noise)) + 0.5
-        length *= share.astype(length.dtype) * abs(tree.widen(x)) + floor.astype(
-            length.dtype
-        )
-        goes_down = jnp.where(is_exact, x.real < x0.real, x.real > x0.real)
-        return jnp.where(goes_down, -length, length).astype(x.dtype)
-
-    moves = jax.tree.map(move, x, x0, lanczos.random_like(x), shares, floors)
-    there = tree.add(x, moves)
-    if box is None:
-        return there
-    other = box.clip(optax.tree.sub(x, moves))  # For an entry that would pass its bound.
-    return jax.tree.map(
-        lambda a, b, c: jnp.where(a == b, a, c), there, box.clip(there), other
-    )
