@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxrna
 from benchmarks import reliability
-from benchmarks.problems import equations
+from benchmarks.problems import equations, known
 from tests.helpers import slow_except, spd
 
 UNITS = np.array([1, -1, 1e-7, 1e7])
@@ -66,16 +66,8 @@ def scalar_solves(functions, starts):
 
 @pytest.mark.parametrize("bits", slow_except([32, 64], 32))
 def test_an_equation_with_no_root_is_no_success(bits):
-    functions = [
-        lambda x: x * x + 1,
-        lambda x: jnp.exp(-x),
-        lambda x: 1 / (1 + x * x),
-        lambda x: jnp.exp(-x * x),
-        lambda x: 1 - jnp.tanh(x),
-        lambda x: 1 + 0 * x,
-    ]
     with jax.enable_x64(bits == 64):
-        found = scalar_solves(functions, [0, 1e-3, 1, -2, 50])
+        found = scalar_solves(known.ROOTLESS, [0, 1e-3, 1, -2, 50])
         assert not found.success.any()
         assert np.isfinite(found.x).all()
 
