@@ -19,6 +19,7 @@ SHARE_TOLERANCE = 1e-14  # pyblp's default, in the maximum norm.
 MARGINAL_TOLERANCE = 1e-3  # ott's default, in the 1-norm.
 ORBITAL_TOLERANCE = 1e-6  # On the Euclidean norm of the orbital gradient.
 MAX_SWEEPS, MAX_FOCK_BUILDS = 10_000, 100
+NUM_CLOUDS = 9  # Pairs of point clouds. At a tiny ε, the counts vary widely between them.
 
 MOLECULES = {  # The atoms in ångströms, the basis, and the unpaired electrons.
     "water": ("O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", "cc-pvdz", 0),
@@ -179,19 +180,33 @@ def transport() -> None:
         "plain": own(),
         "jaxrna": jax.jit(_sinkhorn),
     }
-    x, y = np.random.default_rng(0).normal(size=(2, 128, 2)).astype("float32")
-    cost = ((x[:, None] - y - 1) ** 2).sum(-1)
-    rows = []
-    for share in 1e-2, 1e-3, 1e-4:
+
+    def outcomes(share: float, seed: int) -> list[tuple[bool, int, float]]:
+        """For each solver: whether it met the tolerance, its sweeps and its time."""
+        x, y = np.random.default_rng(seed).normal(size=(2, 128, 2)).astype("float32")
+        cost = ((x[:, None] - y - 1) ** 2).sum(-1)
         geometry = ott.geometry.geometry.Geometry(cost, epsilon=share * cost.mean())
         problem = ott.problems.linear.linear_problem.LinearProblem(geometry)
         calls = {name: functools.partial(solve, problem) for name, solve in solvers.items()}
-        for name, ((f, g, sweeps), seconds) in race(calls, 3, patience=1.0).items():
+        found = []
+        for (f, g, sweeps), seconds in race(calls, 3, patience=1.0).values():
             plan = geometry.transport_from_potentials(f, g)
             error = abs(plan.sum(1) - problem.a).sum() + abs(plan.sum(0) - problem.b).sum()
-            rows.append([share, name, int(sweeps), float(error), 1e3 * seconds])
-    header = ["ε / mean cost", "method", "sweeps", "marginal error", "ms"]
-    print_table("ott-jax: Sinkhorn on 128 points, in float32", header, rows)
+            # Each of the two marginals may be off by the tolerance.
+            is_solved = sweeps < MAX_SWEEPS and error <= 2 * MARGINAL_TOLERANCE
+            found.append((bool(is_solved), int(sweeps), 1e3 * seconds))
+        return found
+
+    rows = []
+    for share in 1e-2, 1e-3, 1e-4:
+        draws = np.array([outcomes(share, seed) for seed in range(NUM_CLOUDS)])
+        for name, runs in zip(solvers, draws.swapaxes(0, 1), strict=True):
+            solved = runs[runs[:, 0] == 1, 1:]
+            medians = np.median(solved, 0) if len(solved) else (None, None)
+            rows.append([share, name, len(solved), *medians])
+    header = ["ε / mean cost", "method", "solved", "median sweeps", "median ms"]
+    title = f"ott-jax: Sinkhorn on {NUM_CLOUDS} draws of 128 points, in float32"
+    print_table(title, header, rows)
 
 
 def _with_diis(field: Any, density: np.ndarray) -> tuple[int, bool, float]:
