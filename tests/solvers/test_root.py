@@ -136,6 +136,19 @@ def test_a_start_at_zero_finds_a_root_in_any_units():
     assert_allclose(found.x, sizes, rtol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", slow_except(["bfloat16", "float16"], "bfloat16"))
+def test_half_precision_gets_a_usable_gain(dtype):
+    rights = jnp.linspace(-2, 2, 20, dtype=dtype).reshape(5, 4)
+
+    def solve(right):
+        return jaxrna.root(lambda x: x**3 + x - right**3 - right, 0 * right, max_steps=200)
+
+    found = jax.vmap(solve)(rights)
+    assert found.success.all() and found.x.dtype == dtype
+    errors, sizes = np.linalg.norm(np.float32([found.x - rights, rights]), axis=-1)
+    assert (errors < 0.05 * sizes).all()  # The tolerance of half precision.
+
+
 @given(st.integers(0, 2**31), st.sampled_from(UNITS))
 def test_a_monotone_system_is_solved(seed, unit):
     rng = np.random.default_rng(seed)

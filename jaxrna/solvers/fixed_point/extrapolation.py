@@ -14,6 +14,7 @@ from jaxrna.solvers.fixed_point.objective import Ceiling
 from jaxrna.solvers.fixed_point.restarts import Mode, Settings
 from jaxrna.solvers.fixed_point.signs import Guard
 from jaxrna.solvers.loop import ellipse, units
+from jaxrna.solvers.loop.accuracy import clear_share
 from jaxrna.solvers.loop.ellipse import Schedule
 from jaxrna.solvers.loop.legs import Ends, Point
 from jaxrna.solvers.loop.rounds import CheapStep, Rounds
@@ -201,7 +202,7 @@ class Anderson(NamedTuple):
 
 def _slope(old: AttractingAndersonState, new: Trial) -> Array:
     """‖Δr‖ / ‖Δx‖ for the step to the point that was just judged, or else 0."""
-    is_clear = new.move_norm > _CLEAR_MOVE * tree.eps(new.point) * new.point_norm
+    is_clear = new.move_norm > clear_share(_CLEAR_MOVE, new.point) * new.point_norm
     is_clear &= old.window.started & jnp.isfinite(new.residual_norm)
     return tree.finite_or_zero(jnp.where(is_clear, new.change_norm / new.move_norm, 0))
 

@@ -112,6 +112,11 @@ class Estimate(NamedTuple):
         return jnp.minimum(self.largest_sizes, 1)
 
 
+def clear_share(num_epsilons: float, x: PyTree) -> float:
+    """A relative change that rounding cannot explain. Half precision can spare only √ε."""
+    return min(num_epsilons * tree.eps(x), tree.eps(x) ** 0.5)
+
+
 def scales(point: Point, sizes: Array) -> Array:
     """The norm of each leaf, or the spread of x if that is less.
 

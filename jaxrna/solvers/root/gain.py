@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxrna._internal import axes, tree
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.loop.accuracy import clear_share
 from jaxrna.transforms.constraints import Box
 
 _CLEAR_CHANGE = 100  # In epsilons of the residual. A smaller change may be all rounding.
@@ -29,6 +30,7 @@ def first_gain(
     """
     first, eps, names = residual_at(x0), tree.eps(x0), axes.varying_in(x0)
     size, norm = tree.one_if_zero(tree.norm(x0)), tree.norm(first)
+    stretch = min(_STRETCH, eps**-0.5)  # In half precision, the first move is already long.
     direction = tree.combine((tree.reciprocal_or_one(norm), first))
 
     def end_at(length: Array) -> tuple[PyTree, PyTree]:
@@ -44,7 +46,7 @@ def first_gain(
         run, rise = tree.norms(dx, dr)
         along = tree.inner(tree.combine((tree.reciprocal_or_one(run), dx)), dr)
         gain = jnp.where(along < 0, -run, run) / rise
-        return jnp.where(rise > _CLEAR_CHANGE * eps * norm, gain, 0), run
+        return jnp.where(rise > clear_share(_CLEAR_CHANGE, x0) * norm, gain, 0), run
 
     def move(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, length, _ = search
@@ -53,7 +55,7 @@ def first_gain(
         gain, run = secant(ahead, behind)
         # At a turning point of F, only a one-sided difference shows a slope.
         gain = jnp.where(gain == 0, secant(behind, (x0, first))[0], gain)
-        length *= jnp.where(run > 0, _STRETCH, 1 / _STRETCH)
+        length *= jnp.where(run > 0, stretch, 1 / stretch)
         return axes.vary((count + 1, length, gain), names)
 
     def goes_on(search: tuple[Array, Array, Array]) -> Array:
