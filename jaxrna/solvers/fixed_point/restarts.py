@@ -10,9 +10,9 @@ from jax.typing import DTypeLike
 from jaxrna.solvers.fixed_point.method import Review
 
 # With L the largest ‖Δr‖ / ‖Δx‖ of a leg, a plain step multiplies some error by about
-# 1 - mixing · L. Extrapolation makes up for that up to the first of these products, and a
-# round of plain steps is stable up to the second. Below the third, steps are too short.
-_MAX_STRETCH, _MAX_STRETCH_IN_ROUNDS, _MIN_STRETCH = 4, 2, 0.1
+# 1 - mixing · L. Extrapolation makes up for that up to the first of these products, and
+# plain steps are stable up to the second. Below the third, steps are too short.
+_MAX_STRETCH, _MAX_STABLE_STRETCH, _MIN_STRETCH = 4, 2, 0.1
 _STRETCH_IN_ROUNDS = 1.6  # What a new mixing aims at there. Otherwise it aims at 1.
 _MAX_DAMPING = 1000  # In one restart, since a map may be far steeper away from its answer.
 # Extrapolations with no progress. Anderson's method on a lasso takes up to 200 to find the
@@ -69,7 +69,9 @@ def after(
     idle, stretch = review.progress.idle_steps(review.num_steps), settings.mixing * slope
 
     overshoots = (stretch > _MAX_STRETCH) & ~review.has_fallen
-    overshoots |= (stretch > _MAX_STRETCH_IN_ROUNDS) & in_rounds
+    # Rounds are made of plain steps, and a run that has halted may be in a cycle of them.
+    needs_stability = in_rounds | review.progress.has_halted(review.num_steps)
+    overshoots |= (stretch > _MAX_STABLE_STRETCH) & needs_stability
     # Across whole rounds x moves along slow modes, whose slopes say nothing of the others.
     is_off = overshoots | ((stretch < _MIN_STRETCH) & (slope > 0) & ~in_rounds)
     wanted = jnp.where(in_rounds, _STRETCH_IN_ROUNDS, 1)

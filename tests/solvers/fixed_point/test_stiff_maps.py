@@ -35,6 +35,17 @@ def test_an_implicit_step_of_a_stiff_equation(x64):
 
 
 @pytest.mark.slow
+def test_a_steep_map_that_levels_off_is_damped_out_of_its_cycle():
+    def solve(slope, x0):
+        return jaxrna.fixed_point(lambda x: x - slope * jnp.arctan(x - 1), x0)
+
+    grid = np.meshgrid(np.geomspace(3, 300, 20), np.linspace(3, 20, 10))
+    found = jax.vmap(solve)(*map(jnp.ravel, grid))
+    assert found.success.all()
+    assert_allclose(found.x, 1, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_rounds_solve_a_stencil_that_is_relaxed_until_it_expands(x64):
     p, n = large.swirl(64), 64 * 64
     step = jax.jit(lambda x: p.fun(x.reshape(64, 64), *p.args).ravel())
