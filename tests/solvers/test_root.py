@@ -64,6 +64,18 @@ def scalar_solves(functions, starts):
     return jax.vmap(solve)(*map(jnp.ravel, grid))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("bits", [32, 64])
+def test_a_start_where_the_equation_levels_off(bits):
+    curves = [jnp.arctan, jnp.tanh, jnp.exp, jax.scipy.stats.norm.cdf]
+    with jax.enable_x64(bits == 64):
+        found = scalar_solves(
+            [lambda x, f=f: f(x) - f(0.3) for f in curves], [-10, -7, -5, -3, 4, 6]
+        )
+        assert found.success.all()
+        assert_allclose(found.x, 0.3, rtol=1e-4)
+
+
 @pytest.mark.parametrize("bits", slow_except([32, 64], 32))
 def test_an_equation_with_no_root_is_no_success(bits):
     with jax.enable_x64(bits == 64):

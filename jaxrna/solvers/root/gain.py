@@ -18,6 +18,9 @@ _CLEAR_CHANGE = 100  # In epsilons of the residual. A smaller change may be all 
 # A start at 0 tells nothing of the units of x. So a move that changes nothing is made
 # longer by this factor, and one that leaves the domain on both sides shorter.
 _STRETCH, _MAX_MOVES = 1000, 12
+# In units of ‖x0‖. Where F levels off, as tanh does, the slope at the start may ask for a
+# first step beyond the first of these. The secant across the second then has a say too.
+_FAR_STEP, _LONG_MOVE = 10, 2
 
 
 def first_gain(
@@ -26,7 +29,8 @@ def first_gain(
     """sign(ΔxᵀΔr) ‖Δx‖ / ‖Δr‖ for a short move along r, and the evaluations it took.
 
     The difference is central, since the square of a tiny concentration, times a huge rate,
-    can outweigh the slope even across so short a move.
+    can outweigh the slope even across so short a move. If the first step would go far, a
+    long move follows, and the smaller gain is taken, with the sign of the short move.
     """
     first, eps, names = residual_at(x0), tree.eps(x0), axes.varying_in(x0)
     size, norm = tree.one_if_zero(tree.norm(x0)), tree.norm(first)
@@ -48,18 +52,26 @@ def first_gain(
         gain = jnp.where(along < 0, -run, run) / rise
         return jnp.where(rise > clear_share(_CLEAR_CHANGE, x0) * norm, gain, 0), run
 
-    def move(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, length, _ = search
+    def gain_across(length: Array) -> tuple[Array, Array]:
         ends = lax.map(end_at, length * np.array([1, -1], length.dtype))
         ahead, behind = (jax.tree.map(operator.itemgetter(i), ends) for i in (0, 1))
         gain, run = secant(ahead, behind)
         # At a turning point of F, only a one-sided difference shows a slope.
-        gain = jnp.where(gain == 0, secant(behind, (x0, first))[0], gain)
-        length *= jnp.where(run > 0, stretch, 1 / stretch)
-        return axes.vary((count + 1, length, gain), names)
+        return jnp.where(gain == 0, secant(behind, (x0, first))[0], gain), run
+
+    def move(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """From a count, the length of this move and the gain so far, 0 if none."""
+        count, length, known = search
+        gain, run = gain_across(length)
+        smaller = jnp.where(gain == 0, known, jnp.clip(known, -abs(gain), abs(gain)))
+        length = jnp.select(
+            [known != 0, gain == 0, abs(gain) * norm > _FAR_STEP * size],
+            [0, length * jnp.where(run > 0, stretch, 1 / stretch), _LONG_MOVE * size],
+        )
+        return axes.vary((count + 1, length, jnp.where(known == 0, gain, smaller)), names)
 
     def goes_on(search: tuple[Array, Array, Array]) -> Array:
-        return (search[0] < _MAX_MOVES) & (search[2] == 0) & (norm > 0) & (norm < jnp.inf)
+        return (search[0] < _MAX_MOVES) & (search[1] > 0) & (norm > 0) & (norm < jnp.inf)
 
     start = axes.on_mesh((jnp.int32(0), eps**0.5 * size, jnp.zeros_like(size)))
     count, _, gain = lax.while_loop(goes_on, move, axes.vary(start, names))
