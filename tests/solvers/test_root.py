@@ -161,6 +161,19 @@ def test_half_precision_gets_a_usable_gain(dtype):
     assert (errors < 0.05 * sizes).all()  # The tolerance of half precision.
 
 
+@pytest.mark.slow
+def test_an_overshoot_in_half_precision_does_not_damp_the_steps_to_nothing():
+    rights = jnp.asarray(np.random.default_rng(2).uniform(-2.5, 2.5, (300, 4)), "bfloat16")
+
+    def solve(right):
+        return jaxrna.root(lambda x: x**3 + x - right**3 - right, 0 * right, max_steps=200)
+
+    found = jax.vmap(solve)(rights)
+    errors, sizes = np.linalg.norm(np.float32([found.x - rights, rights]), axis=-1)
+    assert found.success.mean() > 0.9
+    assert (errors < 0.1 * sizes)[found.success].all()
+
+
 @given(st.integers(0, 2**31), st.sampled_from(UNITS))
 def test_a_monotone_system_is_solved(seed, unit):
     rng = np.random.default_rng(seed)

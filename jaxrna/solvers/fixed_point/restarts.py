@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxrna._internal import tree
 from jaxrna.solvers.fixed_point.method import Review
 
 # With L the largest ‖Δr‖ / ‖Δx‖ of a leg, a plain step multiplies some error by about
@@ -75,7 +76,9 @@ def after(
     # Across whole rounds x moves along slow modes, whose slopes say nothing of the others.
     is_off = overshoots | ((stretch < _MIN_STRETCH) & (slope > 0) & ~in_rounds)
     wanted = jnp.where(in_rounds, _STRETCH_IN_ROUNDS, 1)
-    fitted = jnp.clip(wanted / slope, settings.mixing / _MAX_DAMPING, max_mixing)
+    # In half precision, a step that is damped more rounds to nothing and shows no slope.
+    damping = min(_MAX_DAMPING, tree.eps(review.best) ** -0.5)
+    fitted = jnp.clip(wanted / slope, settings.mixing / damping, max_mixing)
     mixing = jnp.where(is_off & ~is_plain & ~review.is_reweighted, fitted, settings.mixing)
 
     patience = jnp.where(in_rounds, _PATIENCE_IN_ROUNDS * round_length, settings.patience)
