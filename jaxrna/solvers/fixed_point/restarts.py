@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrna._internal import tree
 from jaxrna.solvers.fixed_point.method import Review
+from jaxrna.solvers.loop.accuracy import within_precision
 
 # With L the largest ‖Δr‖ / ‖Δx‖ of a leg, a plain step multiplies some error by about
 # 1 - mixing · L. Extrapolation makes up for that up to the first of these products, and
@@ -77,7 +77,7 @@ def after(
     is_off = overshoots | ((stretch < _MIN_STRETCH) & (slope > 0) & ~in_rounds)
     wanted = jnp.where(in_rounds, _STRETCH_IN_ROUNDS, 1)
     # In half precision, a step that is damped more rounds to nothing and shows no slope.
-    damping = min(_MAX_DAMPING, tree.eps(review.best) ** -0.5)
+    damping = within_precision(_MAX_DAMPING, review.best)
     fitted = jnp.clip(wanted / slope, settings.mixing / damping, max_mixing)
     mixing = jnp.where(is_off & ~is_plain & ~review.is_reweighted, fitted, settings.mixing)
 

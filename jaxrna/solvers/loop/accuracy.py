@@ -112,9 +112,14 @@ class Estimate(NamedTuple):
         return jnp.minimum(self.largest_sizes, 1)
 
 
+def within_precision(factor: float, x: PyTree) -> float:
+    """The factor, or 1/√ε if that is less: half precision has few digits to spare."""
+    return min(factor, tree.eps(x) ** -0.5)
+
+
 def clear_share(num_epsilons: float, x: PyTree) -> float:
-    """A relative change that rounding cannot explain. Half precision can spare only √ε."""
-    return min(num_epsilons * tree.eps(x), tree.eps(x) ** 0.5)
+    """A relative change that rounding cannot explain."""
+    return within_precision(num_epsilons, x) * tree.eps(x)
 
 
 def scales(point: Point, sizes: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxrna._internal import axes, tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop.accuracy import clear_share
+from jaxrna.solvers.loop.accuracy import clear_share, within_precision
 from jaxrna.transforms.constraints import Box
 
 _CLEAR_CHANGE = 100  # In epsilons of the residual. A smaller change may be all rounding.
@@ -34,7 +34,7 @@ def first_gain(
     """
     first, eps, names = residual_at(x0), tree.eps(x0), axes.varying_in(x0)
     size, norm = tree.one_if_zero(tree.norm(x0)), tree.norm(first)
-    stretch = min(_STRETCH, eps**-0.5)  # In half precision, the first move is already long.
+    stretch = within_precision(_STRETCH, x0)
     direction = tree.combine((tree.reciprocal_or_one(norm), first))
 
     def end_at(length: Array) -> tuple[PyTree, PyTree]:
@@ -60,13 +60,14 @@ def first_gain(
         return jnp.where(gain == 0, secant(behind, (x0, first))[0], gain), run
 
     def move(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """From a count, the length of this move and the gain so far, 0 if none."""
+        """A gain of 0 is not known yet, and a length of 0 ends the search."""
         count, length, known = search
         gain, run = gain_across(length)
         smaller = jnp.where(gain == 0, known, jnp.clip(known, -abs(gain), abs(gain)))
         length = jnp.select(
             [known != 0, gain == 0, abs(gain) * norm > _FAR_STEP * size],
             [0, length * jnp.where(run > 0, stretch, 1 / stretch), _LONG_MOVE * size],
+            default=0,
         )
         return axes.vary((count + 1, length, jnp.where(known == 0, gain, smaller)), names)
 
