@@ -12,11 +12,13 @@ from jaxrna._internal import checks, operators, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.programs import Program
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers import solving
 from jaxrna.solvers.coordinates.output import Output
-from jaxrna.solvers.derivatives import implicit, inverses
 from jaxrna.solvers.linear import choice
 from jaxrna.solvers.loop import reporting, running, stopping
+from jaxrna.solvers.newton import implicit, inverses
 from jaxrna.solvers.solution import Iterate, Solution
+from jaxrna.solvers.solving import Controls, Problem
 from jaxrna.spectral.preconditioner import MAX_DEGREE
 
 
@@ -87,9 +89,13 @@ def solve_linear(
         )
 
     build = Partial(choice.build, hermitian=hermitian, stride=stride)
-    solution = running.solve(build, (apply, precondition), (b, x0, bounds), limits, options)
     inverse = Partial(inverses.of_operator, hermitian, build, bounds, precondition)
-    return implicit.differentiable(solution, Partial(_evaluate, apply, b), inverse, limits)
+
+    def differentiable(found: Solution) -> Solution:
+        return implicit.differentiable(found, Partial(_evaluate, apply, b), inverse, limits)
+
+    problem = Problem(build, (apply, precondition), (b, x0, bounds), differentiable)
+    return solving.solve(problem, Controls(limits, options))
 
 
 def _traced(operator: Operator, b: PyTree, settings: PyTree) -> tuple[Program, PyTree]:

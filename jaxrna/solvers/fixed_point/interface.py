@@ -1,7 +1,7 @@
 """`fixed_point`: its arguments, and the derivatives of its answer."""
 
-import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,17 +12,18 @@ from jax.typing import ArrayLike
 
 from jaxrna._internal import checks, tree
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers import solving
 from jaxrna.solvers.coordinates import untraced
 from jaxrna.solvers.coordinates.output import Function, Output
-from jaxrna.solvers.coordinates.unknowns import Unknowns
-from jaxrna.solvers.derivatives import implicit, inverses
 from jaxrna.solvers.fixed_point import solver
-from jaxrna.solvers.loop import python_loop, reporting, running, stopping
+from jaxrna.solvers.loop.python_loop import Builder
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.newton import implicit, inverses
 from jaxrna.solvers.solution import Iterate, Solution
-from jaxrna.transforms import constraints
+from jaxrna.solvers.solving import Call, Problem, PythonProblem
 from jaxrna.transforms.constraints import Constraints
 
+_NAME = "fun's output"
 _MAX_SHORT_RUN = 12  # As in an equilibrium layer. It gains nothing from more than 10 pairs.
 
 
@@ -95,45 +96,70 @@ def fixed_point(
         >>> print(f"{anomaly(0.5):.3f} {jax.grad(anomaly)(0.5):.3f}")
         1.499 1.035
     """
-    args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
-    adjoint_steps = stopping.adjoint_steps(adjoint_steps)
+    call = Call.of(
+        x0,
+        args=args,
+        bounds=bounds,
+        frozen=frozen,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        has_aux=has_aux,
+        trace=trace,
+        progress=progress,
+        callback=callback,
+        jit=jit,
+        adjoint_steps=adjoint_steps,
+    )
     stride = None if stride is None else checks.count("stride", stride)
     if objective is not None and not callable(objective):
         raise TypeError(f"objective must be a function objective(x), got {objective!r}.")
+    most = call.controls.limits.max_steps
     build = Partial(
         solver.for_map,
         method=method,
         stride=stride if jit else stride or 1,
         has_objective=objective is not None,
-        is_short=isinstance(limits.max_steps, int) and limits.max_steps <= _MAX_SHORT_RUN,
+        is_short=isinstance(most, int) and most <= _MAX_SHORT_RUN,
     )
-    with contextlib.nullcontext() if jit else untraced.precision_of(x0):
-        unknowns = Unknowns(x0, frozen)
-        box = constraints.parse(unknowns.start, bounds)
-    trace, callback = unknowns.showing_whole(trace), unknowns.showing_whole(callback)
-    options = reporting.options(trace, progress, max_steps, callback)
-    if not jit:
-        fun = unknowns.taking_an_array(fun)
-        objective = objective and unknowns.taking_an_array(objective)
+    pose = _traced if jit else _in_python
+    return solving.solve(pose(call, build, fun, objective, method), call.controls)
 
-    def call(x: PyTree, *args: Any) -> Output:
+
+def _traced(call: Call, build: Builder, fun: Any, objective: Any, method: Any) -> Problem:
+    function = functools.partial(_output, call, fun, objective)
+    program, x0 = call.traced(function, method=method)
+    limits, _, adjoint_steps = call.controls
+
+    def differentiable(found: Solution) -> Solution:
+        return _differentiable(found, program, call.constraints, limits, adjoint_steps)
+
+    data = x0, call.constraints
+    return Problem(build, program, data, differentiable, call.unknowns.complete)
+
+
+def _in_python(
+    call: Call, build: Builder, fun: Any, objective: Any, method: Any
+) -> PythonProblem:
+    fun = call.unknowns.taking_an_array(fun)
+    objective = objective and call.unknowns.taking_an_array(objective)
+
+    def output(x: PyTree) -> Output:
         value = None
-        if objective is not None:  # With jit=False, either function may overwrite x.
-            value = objective(unknowns.merge(x if jit else untraced.copied(x)), *args)
-        image, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
-        return Output(unknowns.select("fun's output", image), value, aux)
+        if objective is not None:  # Either function may overwrite x.
+            value = objective(call.unknowns.merge(untraced.copied(x)), *call.args)
+        return _output(call, fun, None, x, *call.args)._replace(value=value)
 
-    if not jit:
-        parts = "fun's output", objective is not None, has_aux
-        function = untraced.Function(lambda x: call(x, *args), *parts)
-        user = untraced.Untraced(function, unknowns.start, box, may_pad=method is None)
-        return unknowns.complete(python_loop.without_jit(build, user, limits, options))
+    function = untraced.Function(output, _NAME, objective is not None, call.has_aux)
+    user = call.in_python(function, may_pad=method is None)
+    return PythonProblem(build, user, call.unknowns.complete)
 
-    x = constraints.clipped(unknowns.start, box)
-    with unknowns.explaining_errors(untraced.IF_UNTRACEABLE):
-        program, x = running.traced(call, x, args, settings=(box, limits), method=method)
-    solution = running.solve(build, program, (x, box), limits, options)
-    return unknowns.complete(_differentiable(solution, program, box, limits, adjoint_steps))
+
+def _output(call: Call, fun: Any, objective: Any, x: PyTree, *args: Any) -> Output:
+    unknowns = call.unknowns
+    value = None if objective is None else objective(unknowns.merge(x), *args)
+    image, aux = checks.split_aux(fun(unknowns.merge(x), *args), call.has_aux)
+    return Output(unknowns.select(_NAME, image), value, aux)
 
 
 def _differentiable(

@@ -1,6 +1,5 @@
 """`minimize`: a local minimum, from values and gradients."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,16 +11,16 @@ from jax.typing import ArrayLike
 from jaxrna._internal import checks, staging
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers import solving
 from jaxrna.solvers.coordinates import untraced
 from jaxrna.solvers.coordinates.output import Function, Output
 from jaxrna.solvers.coordinates.unknowns import PRECONDITIONED, Unknowns
-from jaxrna.solvers.derivatives import implicit, inverses
-from jaxrna.solvers.loop import python_loop, reporting, running, stopping
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.minimize import constrained, gradients, solver
 from jaxrna.solvers.minimize.gradients import Jac
+from jaxrna.solvers.newton import implicit, inverses
 from jaxrna.solvers.solution import Iterate, Solution
-from jaxrna.transforms import constraints
+from jaxrna.solvers.solving import Call, Problem, PythonProblem
 from jaxrna.transforms.constraints import Constraints
 
 _IF_UNTRACEABLE = (
@@ -100,40 +99,66 @@ def minimize(
         >>> print(jaxrna.minimize(rosenbrock, jnp.zeros(2), bounds=(0, 0.5)).x.round(2))
         [0.5  0.25]
     """
-    args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
-    adjoint_steps = stopping.adjoint_steps(adjoint_steps)
-    mode = gradients.automatic_mode(jac)
-    with contextlib.nullcontext() if jit else untraced.precision_of(x0):
-        unknowns = Unknowns(x0, frozen, with_state=False)
-        penalty = constraints.parse(unknowns.start, bounds, l1)
-    trace, callback = unknowns.showing_whole(trace), unknowns.showing_whole(callback)
-    options = reporting.options(trace, progress, max_steps, callback)
-    choices = {"method": method, "needs_aux": has_aux and options.shows_iterates}
-    if not jit:
-        apply = None if preconditioner is None else untraced.operator(preconditioner)
-        build = Partial(
-            solver.for_objective, precondition=_on_unknowns(apply, unknowns), **choices
-        )
-        function = gradients.in_python(fun, jac, has_aux, unknowns, args)
-        is_default = method is None and apply is None
-        user = untraced.Untraced(function, unknowns.start, penalty, may_pad=is_default)
-        return unknowns.complete(python_loop.without_jit(build, user, limits, options))
-
-    call = functools.partial(gradients.objective, fun, has_aux, unknowns)
-    if mode is None:
-        call = functools.partial(gradients.given, fun, jac, has_aux, unknowns, lambda x: x)
-    x = constraints.clipped(unknowns.start, penalty)
-    with unknowns.explaining_errors(_IF_UNTRACEABLE):
-        settings = penalty, limits, preconditioner
-        program, x = running.traced(call, x, args, settings=settings, method=method)
-    function = program if mode is None else staging.derived(mode, program, x)
-    precondition = _on_unknowns(preconditioner, unknowns)
-    precondition = precondition and staging.hoisted(precondition, x)
-    build = Partial(solver.for_objective, precondition=precondition, **choices)
-    solution = running.solve(build, function, (x, penalty), limits, options)
-    return unknowns.complete(
-        _differentiable(solution, function, penalty, limits, adjoint_steps)
+    call = Call.of(
+        x0,
+        args=args,
+        bounds=bounds,
+        frozen=frozen,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        has_aux=has_aux,
+        trace=trace,
+        progress=progress,
+        callback=callback,
+        jit=jit,
+        adjoint_steps=adjoint_steps,
+        l1=l1,
+        with_state=False,
     )
+    needs_aux = has_aux and call.controls.options.shows_iterates
+    pose = _traced if jit else _in_python
+    problem = pose(call, fun, jac, preconditioner, method=method, needs_aux=needs_aux)
+    return solving.solve(problem, call.controls)
+
+
+def _traced(
+    call: Call, fun: Any, jac: Jac, preconditioner: Operator | None, **choices: Any
+) -> Problem:
+    mode, unknowns, has_aux = gradients.automatic_mode(jac), call.unknowns, call.has_aux
+    output = functools.partial(gradients.objective, fun, has_aux, unknowns)
+    if mode is None:
+        output = functools.partial(
+            gradients.given, fun, jac, has_aux, unknowns, lambda x: x
+        )
+    program, x0 = call.traced(
+        output,
+        method=choices["method"],
+        preconditioner=preconditioner,
+        advice=_IF_UNTRACEABLE,
+    )
+    function = program if mode is None else staging.derived(mode, program, x0)
+    precondition = _on_unknowns(preconditioner, unknowns)
+    precondition = precondition and staging.hoisted(precondition, x0)
+    build = Partial(solver.for_objective, precondition=precondition, **choices)
+    limits, _, adjoint_steps = call.controls
+
+    def differentiable(found: Solution) -> Solution:
+        return _differentiable(found, function, call.constraints, limits, adjoint_steps)
+
+    data = x0, call.constraints
+    return Problem(build, function, data, differentiable, unknowns.complete)
+
+
+def _in_python(
+    call: Call, fun: Any, jac: Jac, preconditioner: Operator | None, **choices: Any
+) -> PythonProblem:
+    apply = None if preconditioner is None else untraced.operator(preconditioner)
+    precondition = _on_unknowns(apply, call.unknowns)
+    build = Partial(solver.for_objective, precondition=precondition, **choices)
+    function = gradients.in_python(fun, jac, call.has_aux, call.unknowns, call.args)
+    user = call.in_python(function, may_pad=choices["method"] is None and apply is None)
+    return PythonProblem(build, user, call.unknowns.complete)
 
 
 def _differentiable(

@@ -17,11 +17,11 @@ from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.prox import Prox
 from jaxrna.solvers.coordinates.output import Output
-from jaxrna.solvers.derivatives import implicit, inverses
 from jaxrna.solvers.loop import reporting, running, stopping
 from jaxrna.solvers.loop.driver import Solver
 from jaxrna.solvers.loop.reporting import Observer
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.newton import implicit, inverses
 from jaxrna.solvers.primal_dual import (
     balanced_steps,
     balancing,

@@ -1,7 +1,7 @@
 """`root`: its arguments, and the derivatives of its answer."""
 
-import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,16 +14,15 @@ from jax.typing import ArrayLike
 from jaxrna._internal import checks, flags, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers import solving
 from jaxrna.solvers.coordinates import untraced
 from jaxrna.solvers.coordinates.output import Function, Output
-from jaxrna.solvers.coordinates.unknowns import Unknowns
-from jaxrna.solvers.derivatives import implicit, inverses
 from jaxrna.solvers.fixed_point.solver import checked
-from jaxrna.solvers.loop import python_loop, reporting, running, stopping
+from jaxrna.solvers.newton import implicit, inverses
 from jaxrna.solvers.root import solver
 from jaxrna.solvers.root.gain import first_gain
 from jaxrna.solvers.solution import Iterate, Solution
-from jaxrna.transforms import constraints
+from jaxrna.solvers.solving import Call, Problem, PythonProblem
 
 _NAME = "fun's output"
 
@@ -83,42 +82,63 @@ def root(
         >>> print(f"{cube_root(8.0):.3f} {jax.grad(cube_root)(8.0):.3f}")
         2.000 0.083
     """
-    args, limits = checks.argument_tuple(args), stopping.limits(rtol, atol, max_steps)
-    adjoint_steps = stopping.adjoint_steps(adjoint_steps)
-    with contextlib.nullcontext() if jit else untraced.precision_of(x0):
-        unknowns = Unknowns(x0, frozen)
-        box = constraints.parse(unknowns.start, bounds)
-    trace, callback = unknowns.showing_whole(trace), unknowns.showing_whole(callback)
-    options = reporting.options(trace, progress, max_steps, callback)
-    if not jit:
-        fun = unknowns.taking_an_array(fun)
-    if not jit and preconditioner is not None:
-        preconditioner = untraced.operator(preconditioner)
-    precondition = unknowns.preconditioner(preconditioner)
-    build = Partial(solver.for_equation, stride=None if jit else 1)
-
-    def call(x: PyTree, *args: Any) -> Output:
-        output, aux = checks.split_aux(fun(unknowns.merge(x), *args), has_aux)
-        measure = _measured if jit else _measured_in_numpy
-        return Output(*measure(unknowns.select(_NAME, output), x, precondition), aux)
-
-    if not jit:
-        function = untraced.Function(lambda x: call(x, *args), _NAME, True, has_aux)
-        user = untraced.Untraced(function, unknowns.start, box, may_pad=True)
-        user.data = (*user.data, flags.under(user.loop_flags, _first_gain)(user))
-        found = python_loop.without_jit(build, user, limits, options)
-        return unknowns.complete(dataclasses.replace(found, value=None))
-
-    x = constraints.clipped(unknowns.start, box)
-    with unknowns.explaining_errors(untraced.IF_UNTRACEABLE):
-        program, x = running.traced(call, x, args, settings=(box, limits))
-    found = running.solve(build, program, (x, box, None), limits, options)
-    evaluate = Partial(_scaled, program, staging.detach(found.value))
-    found = dataclasses.replace(found, value=None)
-    inverse = Partial(inverses.of_map)
-    return unknowns.complete(
-        implicit.differentiable(found, evaluate, inverse, limits, adjoint_steps)
+    call = Call.of(
+        x0,
+        args=args,
+        bounds=bounds,
+        frozen=frozen,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        has_aux=has_aux,
+        trace=trace,
+        progress=progress,
+        callback=callback,
+        jit=jit,
+        adjoint_steps=adjoint_steps,
     )
+    pose = _traced if jit else _in_python
+    found = solving.solve(pose(call, fun, preconditioner), call.controls)
+    return dataclasses.replace(found, value=None)  # The loop leaves its gain there.
+
+
+def _traced(call: Call, fun: Any, preconditioner: Operator | None) -> Problem:
+    precondition = call.unknowns.preconditioner(preconditioner)
+    program, x0 = call.traced(
+        functools.partial(_output, call, fun, _measured, precondition)
+    )
+    limits, _, adjoint_steps = call.controls
+
+    def differentiable(found: Solution) -> Solution:
+        evaluate = Partial(_scaled, program, staging.detach(found.value))
+        found, inverse = dataclasses.replace(found, value=None), Partial(inverses.of_map)
+        return implicit.differentiable(found, evaluate, inverse, limits, adjoint_steps)
+
+    build, data = Partial(solver.for_equation), (x0, call.constraints, None)
+    return Problem(build, program, data, differentiable, call.unknowns.complete)
+
+
+def _in_python(call: Call, fun: Any, preconditioner: Operator | None) -> PythonProblem:
+    fun = call.unknowns.taking_an_array(fun)
+    apply = None if preconditioner is None else untraced.operator(preconditioner)
+    precondition = call.unknowns.preconditioner(apply)
+
+    def output(x: PyTree) -> Output:
+        return _output(call, fun, _measured_in_numpy, precondition, x, *call.args)
+
+    user = call.in_python(
+        untraced.Function(output, _NAME, True, call.has_aux), may_pad=True
+    )
+    user.data = (*user.data, flags.under(user.loop_flags, _first_gain)(user))
+    build = Partial(solver.for_equation, stride=1)
+    return PythonProblem(build, user, call.unknowns.complete)
+
+
+def _output(
+    call: Call, fun: Any, measure: Any, precondition: Linear | None, x: PyTree, *args: Any
+) -> Output:
+    f, aux = checks.split_aux(fun(call.unknowns.merge(x), *args), call.has_aux)
+    return Output(*measure(call.unknowns.select(_NAME, f), x, precondition), aux)
 
 
 def _measured(f: PyTree, x: PyTree, precondition: Linear | None) -> tuple[PyTree, Array]:

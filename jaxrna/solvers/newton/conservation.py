@@ -16,9 +16,9 @@ from jax.tree_util import Partial
 from jaxrna._internal import axes, staging, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.derivatives.implicit import Equation
 from jaxrna.solvers.loop import stopping
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.newton.implicit import Equation
 
 Attempt = Callable[[Linear, PyTree, Limits], tuple[PyTree, Array]]
 """`attempt(operator, b, limits)` gives x, and whether it is right. It is a pytree."""

@@ -17,14 +17,14 @@ from jax.tree_util import Partial
 from jaxrna._internal import operators, staging, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.derivatives import conservation
-from jaxrna.solvers.derivatives.conservation import Attempt
-from jaxrna.solvers.derivatives.implicit import Equation
 from jaxrna.solvers.linear import bicgstab, choice
 from jaxrna.solvers.linear.system import System
 from jaxrna.solvers.loop import driver, stopping
 from jaxrna.solvers.loop.python_loop import Builder
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.newton import conservation
+from jaxrna.solvers.newton.conservation import Attempt
+from jaxrna.solvers.newton.implicit import Equation
 from jaxrna.spectral import lanczos
 
 _MAX_RESIDUAL = 10  # In default tolerances. With an `rtol`, a larger one gives NaN.
