@@ -35,6 +35,7 @@ class Record(NamedTuple):
     best: Shown  # That of the whole run.
     first: Array  # The norms of x and of the residual at the start.
     progress: Progress
+    overall: Progress  # The last tenfold fall of `best`, across all restarts.
     highest: Array  # The highest norm at which a leg of this iteration has ended.
     estimate: Estimate
     units: Units | None
@@ -50,6 +51,7 @@ def start(point: Point, method: Any) -> tuple[State, Record]:
         best=point.shown(zero),
         first=jnp.zeros(2, zero.dtype),
         progress=Progress.start(zero.dtype),
+        overall=Progress.start(zero.dtype),
         highest=zero,
         estimate=Estimate.start(x0),
         units=units,
@@ -122,6 +124,11 @@ def checkpoint(
     best = optax.tree.where(
         is_first | ((passes | is_lower) & ~is_too_far), shown, record.best
     )
+    overall = optax.tree.where(
+        best.residual_norm < record.overall.target,
+        Progress.at(best.residual_norm, num_steps),
+        record.overall,
+    )
 
     # What comes next?
     is_reweighted = jnp.zeros((), bool)
@@ -133,6 +140,7 @@ def checkpoint(
     review = Review(
         best=origin,
         progress=progress,
+        last_fall=overall.step,
         num_steps=num_steps,
         has_point=leg.has_point,
         has_fallen=has_fallen,
@@ -150,6 +158,7 @@ def checkpoint(
         (restart.has_broken_down, Status.NON_FINITE),
         (is_lost & may_end, Status.NON_FINITE),
         ((has_stalled | passes) & may_end, Status.STALLED),
+        (restart.gives_up, Status.STALLED),
     )
 
     norm = _weighted_norm(units, ends)
@@ -162,18 +171,19 @@ def checkpoint(
         restart.state, leg.following(progress, tolerance, num_steps), state.peak, weights
     )
     record = Record(
-        Point(now.x, now.residual), best, first, progress, highest, estimate, units
+        Point(now.x, now.residual), best, first, progress, overall, highest, estimate, units
     )
     return Verdict(restart.x, state, record, status)
 
 
 def rescaled(factor: Array, state: State, record: Record) -> tuple[State, Record]:
     """The same after a checkpoint, for residuals that will be `factor` times as large."""
-    (level, step, target), estimate = record.progress, record.estimate
+    estimate, target = record.estimate, record.progress.target
     return state._replace(leg=state.leg._replace(target=factor * target)), record._replace(
         last=record.last._replace(residual=tree.combine((factor, record.last.residual))),
         best=record.best._replace(residual_norm=factor * record.best.residual_norm),
-        progress=Progress(factor * level, step, factor * target),
+        progress=record.progress.rescaled(factor),
+        overall=record.overall.rescaled(factor),
         highest=factor * record.highest,
         estimate=estimate._replace(ratios=estimate.ratios / factor),
     )

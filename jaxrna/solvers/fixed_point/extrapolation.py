@@ -197,7 +197,12 @@ class Anderson(NamedTuple):
         state = self.forgetting(state, is_due)
         goes_on = is_plain & review.is_at_rounding & ~review.is_repelled
         origin = optax.tree.where(is_plain & ~goes_on, self.x0, review.best)
-        return Restart(optax.tree.where(is_due, origin, x), state, is_switched & ~goes_on)
+        return Restart(
+            x=optax.tree.where(is_due, origin, x),
+            state=state,
+            is_new_iteration=is_switched & ~goes_on,
+            gives_up=restarts.gives_up(old, settings, review),
+        )
 
 
 def _slope(old: AttractingAndersonState, new: Trial) -> Array:

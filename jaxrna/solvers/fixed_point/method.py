@@ -33,6 +33,7 @@ class Review(NamedTuple):
 
     best: PyTree  # The point to go back to.
     progress: Progress
+    last_fall: Array  # The step at which the least residual of the run last fell tenfold.
     num_steps: Array
     has_point: Array  # Whether the leg had a finite point.
     has_fallen: Array  # Whether the leg met its target.
@@ -49,6 +50,7 @@ class Restart(NamedTuple):
     state: Any
     is_new_iteration: Array | bool = False  # Then its progress is counted afresh.
     has_broken_down: Array | bool = False
+    gives_up: Array | bool = False  # Whether it has nothing left to try.
 
 
 class Method(Protocol):

@@ -40,12 +40,13 @@ class Settings(NamedTuple):
     mixing: Array  # The plain step is x + mixing · (g(x) - x).
     patience: Array  # It doubles at each turn, or a slow spiral would never get far.
     has_escaped: Array  # Whether plain iteration has overflowed, or left the domain.
+    turned_plain: Array  # The step at which plain iteration last began, or 0.
 
 
 def start(mode: Mode, dtype: DTypeLike) -> Settings:
     """The map as it is."""
     mixing, no = jnp.ones((), dtype), jnp.zeros((), bool)
-    return Settings(jnp.int32(mode), mixing, jnp.int32(_PATIENCE), no)
+    return Settings(jnp.int32(mode), mixing, jnp.int32(_PATIENCE), no, jnp.int32(0))
 
 
 def after(
@@ -96,4 +97,15 @@ def after(
         mixing=mixing,
         patience=jnp.where(gives_way & is_plain, 2, 1) * settings.patience,
         has_escaped=settings.has_escaped | escapes,
+        turned_plain=jnp.where(
+            gives_way & (settings.mode == Mode.EVERY_STEP),
+            review.num_steps,
+            settings.turned_plain,
+        ),
     )
+
+
+def gives_up(old: Settings, new: Settings, review: Review) -> Array:
+    """Whether both iterations have had another turn, and the run has not fallen."""
+    has_had_turns = (old.turned_plain > 0) & (new.turned_plain > old.turned_plain)
+    return has_had_turns & (review.last_fall <= old.turned_plain)

@@ -42,6 +42,10 @@ class Progress(NamedTuple):
         target = jnp.maximum(LEG_FALL * level, jnp.where(has_fallen, 0, self.target))
         return Progress(level, jnp.where(gained, num_steps, self.step), target)
 
+    def rescaled(self, factor: Array) -> "Progress":
+        """The same, for norms that will be `factor` times as large."""
+        return Progress(factor * self.level, self.step, factor * self.target)
+
     def idle_steps(self, num_steps: Array) -> Array:
         """The steps since the last progress."""
         return num_steps - self.step

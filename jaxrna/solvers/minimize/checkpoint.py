@@ -81,7 +81,13 @@ def _rounding(value: Array) -> Array:
 
 
 def checkpoint(
-    x0: PyTree, limits: Limits, x: PyTree, state: State, record: Record, num_steps: Array
+    x0: PyTree,
+    limits: Limits,
+    is_default: bool,
+    x: PyTree,
+    state: State,
+    record: Record,
+    num_steps: Array,
 ) -> Verdict:
     """Compares the best point of the leg that has ended with that of the whole run."""
     leg, now, is_first = state.leg, state.leg.best, num_steps == 0
@@ -127,7 +133,7 @@ def checkpoint(
         is_right = ((num_passes >= _PASSES) & is_still.all()) | (has_halted & is_near.all())
         passes |= is_right & ~runs_off
 
-    # What comes next? A run stalls only at rounding, since momentum may wander for long.
+    # What comes next? A user's method stalls only at rounding: momentum wanders for long.
     is_at_rounding = abs(leg_value - value) <= _rounding(best.value)
     noise = limits.noise(NOISE_WHEN_HALTED * tree.eps(x), norm)
     is_at_rounding |= leg_norm <= noise * first.norm
@@ -140,7 +146,7 @@ def checkpoint(
             best.x, x0, state.is_level, passes & may_restart
         )
     is_due, passes = tree.once(goes_back | looks_inside, passes)
-    is_stuck = (has_stalled & is_at_rounding) | (runs_off & has_halted)
+    is_stuck = (has_stalled & (is_at_rounding | is_default)) | (runs_off & has_halted)
     status = first_status(
         (is_first & ~jnp.isfinite(leg_norm), Status.NON_FINITE),
         (passes & ~looks_inside, Status.CONVERGED),

@@ -79,7 +79,7 @@ def for_objective(
         evaluate=lambda x, state: chosen.evaluate(x, state.method),
         show=lambda x, sample, _: sample.point.shown(),
         step=functools.partial(_step, chosen, penalty),
-        checkpoint=functools.partial(checkpoint.checkpoint, x0, limits),
+        checkpoint=functools.partial(checkpoint.checkpoint, x0, limits, method is None),
         finish=finish,
     )
 
