@@ -30,6 +30,7 @@ class Case(NamedTuple):
     problem: Problem
     function: Function
     passes: Callable[..., bool]
+    curvature: Callable[[np.ndarray, np.ndarray], Array]  # A product with the Hessian.
 
 
 @functools.cache
@@ -40,19 +41,20 @@ def _cases(load: Callable[[], dict[str, Problem]]) -> dict[str, Case]:
         norm = meter.residual_norm(p, p.x0, gradient)
         tolerance = max(1e-6, 1e-12 * norm)
         passes = meter.residual_test(p, tolerance, value)
-        return Case(p._replace(rtol=tolerance / (norm or 1)), function, passes)
+        curvature = jax.jit(lambda x, v: jax.jvp(jax.grad(p.fun), (x,), (v,))[1])
+        return Case(p._replace(rtol=tolerance / (norm or 1)), function, passes, curvature)
 
     return {name: case(p) for name, p in sorted(load().items())}
 
 
-Run = Callable[[Problem, Any], Any]
+Run = Callable[..., Any]
 
 
 def _ours(p: Problem, **options: Any) -> jaxrna.Solution:
     return jaxrna.minimize(p.fun, p.x0, bounds=p.bounds, **options)
 
 
-def _scipy_at_defaults(p: Problem, function: Function) -> Any:
+def _scipy_at_defaults(p: Problem, function: Function, _: Any) -> Any:
     bounds = p.bounds and scipy.optimize.Bounds(*p.bounds)
     with np.errstate(all="ignore"):
         return scipy.optimize.minimize(function, p.x0, (), "L-BFGS-B", True, bounds=bounds)
@@ -63,12 +65,22 @@ def _through_callbacks(solve: Callable[[Problem], Any], pad: bool = False) -> Ru
     current: list[Any] = []
 
     def on_host(x: Array) -> tuple[np.ndarray, np.ndarray]:
-        function, size = current
+        function, size, _ = current
         value, gradient = function(np.asarray(x)[:size])
         return np.asarray(value), np.pad(gradient, (0, len(x) - size))
 
+    @jax.custom_jvp
     def evaluate(x: Array) -> tuple[Array, Array]:
         return jax.pure_callback(on_host, (x[0], x), x)
+
+    def curvature(x: Array, v: Array) -> np.ndarray:
+        return np.asarray(current[-1](np.asarray(x), np.asarray(v)))
+
+    @evaluate.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+        (x,), (v,), found = primals, tangents, evaluate(*primals)
+        product = jax.pure_callback(curvature, x, x, v, vmap_method="sequential")
+        return found, (found[1] @ v, product)
 
     @jax.custom_jvp
     def fun(x: Array) -> Array:
@@ -83,9 +95,13 @@ def _through_callbacks(solve: Callable[[Problem], Any], pad: bool = False) -> Ru
     def program(x0: Array, rtol: Array, bounds: Any) -> Any:
         return solve(Problem(fun, x0, rtol=rtol, bounds=bounds))
 
-    def run(p: Problem, function: Function | Meter) -> Any:
+    def run(p: Problem, function: Function | Meter, curvature: Any = None) -> Any:
         size = len(p.x0)
-        current[:] = function.record if isinstance(function, Meter) else function, size
+        current[:] = (
+            function.record if isinstance(function, Meter) else function,
+            size,
+            curvature,
+        )
         room = next(n for n in (200, 5000, cutest.MAX_UNKNOWNS) if n >= size)
         x0 = np.pad(p.x0, (0, room - size if pad else 0))
         return jax.block_until_ready(program(x0, jnp.float64(p.rtol), p.bounds))
@@ -160,7 +176,9 @@ def _is_false(case: Case, x: np.ndarray) -> bool:
 def _print_successes(title: str, cases: Mapping[str, Case]) -> None:
     rows = []
     for solver, solve in AT_DEFAULTS.items():
-        found = {name: solve(c.problem, c.function) for name, c in cases.items()}
+        found = {
+            name: solve(c.problem, c.function, c.curvature) for name, c in cases.items()
+        }
         claimed = [name for name, result in found.items() if result.success]
         false = [
             name for name in claimed if _is_false(cases[name], np.array(found[name].x))

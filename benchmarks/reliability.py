@@ -1,4 +1,4 @@
-"""How often a success at default settings is wrong, on problems made to mislead it."""
+"""How often a success at default settings is wrong, on hard draws and on ordinary ones."""
 
 import functools
 import os
@@ -12,8 +12,9 @@ import optax
 from jax import Array, lax
 
 import jaxrna
-from benchmarks.problems import known
+from benchmarks.problems import known, ordinary
 from benchmarks.problems.known import Draw
+from benchmarks.problems.ordinary import Fit
 from benchmarks.report import geometric_mean, print_table
 
 # The relative error from which a success is wrong. A quartic minimum may have 30 times it.
@@ -84,12 +85,53 @@ def _solve(family: Family, p: Draw) -> tuple[Array, Array, Array]:
     return found.success, jnp.where(is_quartic, error / 30, error), found.num_evals
 
 
+def _minimized(objective: Callable[[Array, Fit], Array], p: Fit) -> jaxrna.Solution:
+    return jaxrna.minimize(objective, p.x0, args=(p,))
+
+
+def _by_normal_equations(p: Fit) -> jaxrna.Solution:
+    return jaxrna.solve_linear(p.table, p.response, x0=p.x0)
+
+
+def _with_a_solve_inside(x: Array, p: Fit) -> Array:
+    return ordinary.held_out_error(x, p, lambda a, b: jaxrna.solve_linear(a, b).x)
+
+
+def _fits(objective: Callable[..., Array], draw: Callable[..., Fit], **shape: int) -> Any:
+    return functools.partial(_minimized, objective), functools.partial(draw, **shape)
+
+
+_LARGE = {"rows": 2000, "columns": 200}
+ORDINARY = {
+    "regression": _fits(ordinary.squares, ordinary.draw_regression),
+    "logistic regression": _fits(ordinary.log_loss, ordinary.draw_logistic),
+    "normal equations": (_by_normal_equations, ordinary.draw_normal_equations),
+    "a tall peak": _fits(ordinary.peak, ordinary.draw_peak),
+    "a ridge weight": _fits(ordinary.held_out_error, ordinary.draw_ridge),
+    "the same, by solve_linear": _fits(_with_a_solve_inside, ordinary.draw_ridge),
+    "regression of 200": _fits(ordinary.squares, ordinary.draw_regression, **_LARGE),
+    "normal equations of 200": (
+        _by_normal_equations,
+        functools.partial(ordinary.draw_normal_equations, **_LARGE),
+    ),
+}
+
+
+def _fit(name: str, p: Fit) -> tuple[Array, Array, Array]:
+    found = ORDINARY[name][0](p)
+    error = jnp.linalg.norm(found.x - p.answer) / jnp.linalg.norm(p.answer)
+    return found.success, error, found.num_evals
+
+
 def outcome(name: str, bits: int, count: int = 300, first_seed: int = 0) -> Outcome:
-    family, seeds = FAMILIES[name], range(first_seed, first_seed + count)
-    draws = [family.draw(np.random.default_rng(seed)) for seed in seeds]
+    if name in ORDINARY:
+        draw, solve = ORDINARY[name][1], functools.partial(_fit, name)
+    else:
+        draw, solve = FAMILIES[name].draw, functools.partial(_solve, FAMILIES[name])
+    seeds = range(first_seed, first_seed + count)
+    draws = [draw(np.random.default_rng(seed)) for seed in seeds]
     with jax.enable_x64(bits == 64):
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
-        found = lax.map(functools.partial(_solve, family), stacked)
+        found = lax.map(solve, jax.tree.map(lambda *leaves: np.stack(leaves), *draws))
     success, error, num_evals = map(np.asarray, found)
     right = success & (error < LIMITS[bits])
     return Outcome(right, success & ~right, num_evals)
@@ -99,12 +141,17 @@ def main() -> None:
     """The environment variable SEED is the first seed. Seeds below 10,000 are tuned on."""
     first_seed = int(os.environ.get("SEED") or FRESH_SEED)
 
-    def counts(name: str, bits: int) -> list[Any]:
-        right, wrong, num_evals = outcome(name, bits, first_seed=first_seed)
+    def counts(name: str, bits: int, count: int) -> list[Any]:
+        right, wrong, num_evals = outcome(name, bits, count, first_seed)
         mean = geometric_mean(num_evals[right]) if right.any() else None
         return [*(int(flags.sum()) for flags in (right, wrong, ~right & ~wrong)), mean]
 
-    rows = [[name, *counts(name, 64), *counts(name, 32)] for name in FAMILIES]
     columns = "wrong", "failed", "evaluations"
     header = ["problem", "float64: right", *columns, "float32: right", *columns]
-    print_table(f"Successes on 300 hard draws, from seed {first_seed}", header, rows)
+    for kind, names, count in ("ordinary", ORDINARY, 100), ("hard", FAMILIES, 300):
+        rows = [
+            [name, *counts(name, 64, count), *counts(name, 32, count)] for name in names
+        ]
+        print_table(
+            f"Successes on {count} {kind} draws, from seed {first_seed}", header, rows
+        )

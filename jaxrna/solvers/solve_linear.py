@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -16,7 +17,7 @@ from jaxrna.solvers import solving
 from jaxrna.solvers.coordinates.output import Output
 from jaxrna.solvers.linear import choice
 from jaxrna.solvers.loop import reporting, running, stopping
-from jaxrna.solvers.newton import implicit, inverses
+from jaxrna.solvers.newton.equation import Equation, Kind, LinearSettings
 from jaxrna.solvers.solution import Iterate, Solution
 from jaxrna.solvers.solving import Controls, Problem
 from jaxrna.spectral.preconditioner import MAX_DEGREE
@@ -89,12 +90,12 @@ def solve_linear(
         )
 
     build = Partial(choice.build, hermitian=hermitian, stride=stride)
-    inverse = Partial(inverses.of_operator, hermitian, build, bounds, precondition)
-
-    def differentiable(found: Solution) -> Solution:
-        return implicit.differentiable(found, Partial(_evaluate, apply, b), inverse, limits)
-
-    problem = Problem(build, (apply, precondition), (b, x0, bounds), differentiable)
+    settings = LinearSettings(hermitian, stride, bounds, None if callable(operator) else b)
+    equation = Equation(
+        Kind.LINEAR, Partial(_evaluate, apply, b), None, precondition, settings
+    )
+    start = jax.tree.map(jnp.zeros_like, b) if x0 is None else x0
+    problem = Problem(build, (apply, precondition), (b, x0, bounds), start, equation)
     return solving.solve(problem, Controls(limits, options))
 
 

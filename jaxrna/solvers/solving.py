@@ -17,6 +17,8 @@ from jaxrna.solvers.loop import python_loop, reporting, running, stopping
 from jaxrna.solvers.loop.python_loop import Builder
 from jaxrna.solvers.loop.reporting import Observer, Options
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.newton import implicit, judge
+from jaxrna.solvers.newton.equation import Equation
 from jaxrna.solvers.solution import Solution
 from jaxrna.transforms import constraints
 from jaxrna.transforms.constraints import Constraints
@@ -36,15 +38,17 @@ class Problem(NamedTuple):
     Attributes:
         build: `build(function, data, limits)` is what the loop runs.
         function: The user's functions, as programs.
-        data: The start, and any other arrays.
-        differentiable: Gives the loop's result its derivatives.
+        data: The arrays that the loop needs.
+        x0: The start.
+        equation: What the loop's result solves.
         complete: Takes a solution back to the user's coordinates.
     """
 
     build: Builder
     function: PyTree
     data: PyTree
-    differentiable: Callable[[Solution], Solution]
+    x0: PyTree
+    equation: Equation
     complete: Callable[[Solution], Solution] = lambda found: found
 
 
@@ -57,13 +61,16 @@ class PythonProblem(NamedTuple):
 
 
 def solve(problem: Problem | PythonProblem, controls: Controls) -> Solution:
-    """Runs the loop, and gives its answer derivatives."""
-    limits, options, _ = controls
+    """Runs the loop, judges its answer, and gives that derivatives."""
+    limits, options, adjoint_steps = controls
     if isinstance(problem, PythonProblem):
         found = python_loop.without_jit(problem.build, problem.function, limits, options)
         return problem.complete(found)
     found = running.solve(problem.build, problem.function, problem.data, limits, options)
-    return problem.complete(problem.differentiable(found))
+    found, equation = problem.equation.solved_by(found)
+    found = judge.judged(found, equation, problem.x0, limits)
+    found = implicit.differentiable(found, equation, problem.x0, limits, adjoint_steps)
+    return problem.complete(found)
 
 
 class Call(NamedTuple):

@@ -1,24 +1,21 @@
-"""`fixed_point`: its arguments, and the derivatives of its answer."""
+"""`fixed_point`: its arguments, and its equation."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, tree
+from jaxrna._internal import checks
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers import solving
 from jaxrna.solvers.coordinates import untraced
 from jaxrna.solvers.coordinates.output import Function, Output
 from jaxrna.solvers.fixed_point import solver
 from jaxrna.solvers.loop.python_loop import Builder
-from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.newton import implicit, inverses
+from jaxrna.solvers.newton.equation import Equation, Kind
 from jaxrna.solvers.solution import Iterate, Solution
 from jaxrna.solvers.solving import Call, Problem, PythonProblem
 from jaxrna.transforms.constraints import Constraints
@@ -127,15 +124,10 @@ def fixed_point(
 
 
 def _traced(call: Call, build: Builder, fun: Any, objective: Any, method: Any) -> Problem:
-    function = functools.partial(_output, call, fun, objective)
+    function, box = functools.partial(_output, call, fun, objective), call.constraints
     program, x0 = call.traced(function, method=method)
-    limits, _, adjoint_steps = call.controls
-
-    def differentiable(found: Solution) -> Solution:
-        return _differentiable(found, program, call.constraints, limits, adjoint_steps)
-
-    data = x0, call.constraints
-    return Problem(build, program, data, differentiable, call.unknowns.complete)
+    equation = Equation(Kind.MAP, Partial(_residual, program, box), box)
+    return Problem(build, program, (x0, box), x0, equation, call.unknowns.complete)
 
 
 def _in_python(
@@ -162,22 +154,6 @@ def _output(call: Call, fun: Any, objective: Any, x: PyTree, *args: Any) -> Outp
     return Output(unknowns.select(_NAME, image), value, aux)
 
 
-def _differentiable(
-    solution: Solution,
-    function: Function,
-    box: Constraints | None,
-    limits: Limits,
-    adjoint_steps: ArrayLike | None,
-) -> Solution:
-    """The objective need not be stationary at the answer, so it is treated like aux."""
-    evaluate = Partial(_with_value_in_aux, function, box)
-    found = dataclasses.replace(solution, value=None, aux=(solution.value, solution.aux))
-    found = implicit.differentiable(
-        found, evaluate, Partial(inverses.of_map), limits, adjoint_steps
-    )
-    return dataclasses.replace(found, value=found.aux[0], aux=found.aux[1])
-
-
-def _with_value_in_aux(function: Function, box: Constraints | None, x: PyTree) -> Output:
+def _residual(function: Function, box: Constraints | None, x: PyTree) -> Output:
     point = solver.sample_of(Partial(solver.checked, function), box, x).point
-    return Output(point.residual, aux=(jax.tree.map(tree.widen, point.value), point.aux))
+    return Output(point.residual, point.value, point.aux)

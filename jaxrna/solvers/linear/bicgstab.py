@@ -5,13 +5,12 @@ Unlike the linear factor of BiCGSTAB, that copes with imaginary eigenvalues. It 
 history. Each leg has a new shadow vector, so a breakdown only ends a leg.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxrna._internal import tree
 from jaxrna._internal.operators import Linear
@@ -118,7 +117,7 @@ def solver(system: System) -> Solver:
         )
         weights = jax.tree.map(_typical, target.weights)
         shadow = units.weighted(weights, unit)
-        scrambled = _scrambled(shadow, record.num_legs)
+        scrambled = krylov.scrambled(shadow, record.num_legs)
         shadow = optax.tree.where(num_steps > 0, scrambled, shadow)
         state = _State(
             run=_fresh(unit, one),
@@ -199,19 +198,3 @@ def _cycle(product: Linear, state: _State) -> _Run:
         alpha=alpha,
         omega=omega,
     )
-
-
-def _scrambled(like: PyTree, seed: Array) -> PyTree:
-    """A vector with no pattern, which compiles far faster than random numbers do."""
-
-    def of_leaf(leaf: Array) -> Array:
-        iota = functools.partial(lax.broadcasted_iota, "uint32", leaf.shape)
-        index, sharding = jnp.uint32(0), jax.typeof(leaf).sharding
-        for axis, size in enumerate(leaf.shape):
-            index = index * size + iota(axis, out_sharding=sharding)
-        index += jnp.uint32(seed)
-        # Knuth's multiplicative hash, of the square of the index.
-        hashed = (index * index + 1) * jnp.uint32(2654435761) * (2 * jnp.uint32(seed) + 1)
-        return leaf + (hashed.astype("float32") / 2.0**32 - 0.5).astype(leaf.dtype)
-
-    return jax.tree.map(of_leaf, like)

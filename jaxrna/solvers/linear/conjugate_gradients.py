@@ -10,17 +10,18 @@ checkpoints, unless rounding has parted its residual from the true one.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import tree
+from jaxrna._internal import axes, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.linear import checkpoint, krylov
 from jaxrna.solvers.linear.checkpoint import Record, Target
 from jaxrna.solvers.linear.system import System
-from jaxrna.solvers.loop import rounds
+from jaxrna.solvers.loop import batching, rounds
 from jaxrna.solvers.loop.driver import Solver, Start, Step, Verdict
 from jaxrna.solvers.loop.rounds import Rounds
 from jaxrna.spectral import polynomials
@@ -178,6 +179,28 @@ def solver(system: System, stride: int | None, bounds: tuple[Any, Any] | None) -
     )
     parts = start, evaluate, show, step, review, checkpoint.finish
     return Solver(*parts, polynomial if degree > 1 else None)
+
+
+def plain(
+    operator: Linear, precondition: Linear, b: PyTree, rtol: float, max_steps: Array | int
+) -> tuple[PyTree, Array, Array]:
+    """The last iterate for a b of norm 1, whether it has met `rtol`, and the products.
+
+    It has the least error in the energy norm, which a point of least residual may not.
+    """
+    one = jnp.ones((), tree.real_dtype(b))
+    target = Target(jax.tree.map(lambda _: one, b), one, rtol * one)
+
+    def is_running(run: _Run) -> Array:
+        return (run.norm > target.aim) & (run.pivot > 0) & (run.k < max_steps)
+
+    def step(_: Array, run: _Run) -> _Run:
+        new = _iterate(operator, target, precondition(run.residual), run)
+        return optax.tree.where(axes.true_unless_batched(is_running(run)), new, run)
+
+    first = _fresh(b)._replace(norm=tree.norm(b))
+    run = batching.while_loop(is_running, step, jnp.int32(0), first)[1]
+    return tree.finite_or_zero(run.error), run.norm <= target.aim, run.k
 
 
 def _degree(system: System) -> int:

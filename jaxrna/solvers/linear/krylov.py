@@ -5,11 +5,13 @@ on the way. That spares x a rounding error at every step. The checkpoint takes t
 residual again, which costs one product.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
@@ -53,3 +55,19 @@ def showing(
         return Shown(x, state.scale * tree.norm(sample.residual))
 
     return show
+
+
+def scrambled(like: PyTree, seed: Array) -> PyTree:
+    """A vector with no pattern, which compiles far faster than random numbers do."""
+
+    def of_leaf(leaf: Array) -> Array:
+        iota = functools.partial(lax.broadcasted_iota, "uint32", leaf.shape)
+        index, sharding = jnp.uint32(0), jax.typeof(leaf).sharding
+        for axis, size in enumerate(leaf.shape):
+            index = index * size + iota(axis, out_sharding=sharding)
+        index += jnp.uint32(seed)
+        # Knuth's multiplicative hash, of the square of the index.
+        hashed = (index * index + 1) * jnp.uint32(2654435761) * (2 * jnp.uint32(seed) + 1)
+        return leaf + (hashed.astype("float32") / 2.0**32 - 0.5).astype(leaf.dtype)
+
+    return jax.tree.map(of_leaf, like)

@@ -39,6 +39,10 @@ FOR_MINIMA = {1e-10: (1e-8, 1e-6, 1e-4), 1e-5: (1e-4, 1e-3, 1e-2), 1.0: (1e-1, 1
 # Linear systems and saddle points, which have no saturating steps to mislead the ratio.
 FOR_SYSTEMS = FOR_MAPS | {1e-5: (1e-4, 1e-3, 2e-3)}
 
+# Newton's correction, once it is no more than rounding, and once it is small enough. The
+# latter is a quarter of the error that the docs promise.
+_FOR_CORRECTIONS = {1e-10: (1e-8, 5e-5), 1e-5: (1e-5, 5e-3), 1.0: (1e-2, 1e-1)}
+
 # In rounding errors of x. So many may always be noise, and so many once the run has halted,
 # since a long computation adds more.
 NOISE, NOISE_WHEN_HALTED = 4, 200
@@ -57,7 +61,29 @@ LEGS_TO_CONFIRM = 2  # After the start.
 # would keep a run going until rounding halts it.
 _LEAST_ENTRY = 1e-13
 # A minimum at zero, as of x⁴, is held to this share of the size it has had.
-_NEAR_ZERO = 0.01
+NEAR_ZERO = 0.01
+
+
+class CorrectionLimits(NamedTuple):
+    """Each is a share of the size of a leaf."""
+
+    tiny: float
+    small: float
+
+
+def correction_limits(x: PyTree) -> CorrectionLimits:
+    """Those for the coarsest leaf, whose noise may reach all."""
+    return CorrectionLimits(*_row(_FOR_CORRECTIONS, tree.eps(x)))
+
+
+def _row(table: dict[float, tuple[float, ...]], eps: float) -> tuple[float, ...]:
+    return next(row for limit, row in table.items() if eps < limit)
+
+
+def clear_rise(value: Array, new: Array, x: PyTree) -> Array:
+    """How far a value has risen, or 0 if that may be the noise of a long computation."""
+    rise, eps = new - value, tree.eps((value, x))
+    return jnp.where(abs(rise) <= eps**0.5 * abs(value), 0, rise)
 
 
 class Precision(NamedTuple):
@@ -74,7 +100,7 @@ class Precision(NamedTuple):
         """Each leaf's own. A halted run gets the coarsest, whose noise may reach all."""
 
         def row(eps: float) -> tuple[float, ...]:
-            return eps / 2, *next(row for limit, row in table.items() if eps < limit)
+            return eps / 2, *_row(table, eps)
 
         own = np.array([*map(row, leaves.eps(x))], tree.real_dtype(x)).T
         coarsest = np.broadcast_to(own.max(1, keepdims=True), own.shape)
@@ -125,10 +151,12 @@ def clear_share(num_epsilons: float, x: PyTree) -> float:
 def scales(point: Point, sizes: Array) -> Array:
     """The norm of each leaf, or the spread of x if that is less.
 
-    Entries that rest at zero do not count, such as padding.
+    One entry has no spread, nor have equal ones. Entries that rest at zero do not count,
+    such as padding.
     """
     counts = jax.tree.map(lambda x, r: (x != 0) | (r != 0), point.x, point.residual)
-    return jnp.minimum(sizes, leaves.spread(point.x, counts))
+    spread = leaves.spread(point.x, counts)
+    return jnp.where(spread > 0, jnp.minimum(sizes, spread), sizes)
 
 
 def after_map_leg(
@@ -279,7 +307,7 @@ def is_minimum(
     # With no ratio, a leaf may be far off, and the steps too short to move it.
     is_level = (ends.residuals == 0) | is_flat(ends.residuals * ends.sizes, value, limits)
     errors = jnp.where(ratios > 0, ratios * ends.residuals, jnp.where(is_level, 0, jnp.inf))
-    scales += jnp.maximum(_NEAR_ZERO * estimate.units - ends.sizes, 0)
+    scales += jnp.maximum(NEAR_ZERO * estimate.units - ends.sizes, 0)
     allowed = limits.error * scales + 2 * NOISE * rounding
     # Equal entries, as at Rosenbrock's minimum, have no spread, so the norm sets a floor.
     floor = jnp.maximum(NOISE_WHEN_HALTED * rounding, limits.residual * ends.sizes)

@@ -1,21 +1,17 @@
-"""Minimising with bounds, ℓ1 or a preconditioner, and the derivatives of that."""
+"""Minimising with bounds, ℓ1 or a preconditioner."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxrna._internal import tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.coordinates.output import Function, Output
 from jaxrna.solvers.loop.legs import Point
 from jaxrna.solvers.minimize.descent import Descent, Objective, Sample, Update, apply
-from jaxrna.solvers.solution import Solution
 from jaxrna.transforms import layouts, rna
 from jaxrna.transforms.constraints import Box, Constraints
 
@@ -88,49 +84,4 @@ def level_on_bounds(box: Box, smooth: Point) -> PyTree:
     return jax.tree.map(
         lambda x, g, lower, upper: (g == 0) & ((x == lower) | (x == upper)),
         *(smooth.x, smooth.residual, *box),
-    )
-
-
-def differentiable_minimum(
-    solution: Solution,
-    evaluate: Function,
-    constraints: Constraints,
-    differentiable: Callable[[Solution, Function], Solution],
-) -> Solution:
-    """Gives the solution its derivatives, with the active set held fixed."""
-    reduced = jax.tree_util.Partial(_on_active_set, evaluate, constraints, solution.x)
-    found = dataclasses.replace(solution, aux=(solution.x, solution.aux))
-    found = differentiable(found, reduced)
-    return dataclasses.replace(found, x=found.aux[0], aux=found.aux[1])
-
-
-def _on_active_set(
-    evaluate: Function, constraints: Constraints, solution: PyTree, z: PyTree
-) -> Output:
-    """The smooth problem in the free unknowns of z. Its aux begins with the whole point."""
-    solution = lax.stop_gradient(solution)
-    weight = tree.zeros(solution) if constraints.weight is None else constraints.weight
-    gradient = lax.stop_gradient(evaluate(solution).vector)
-
-    def is_free(x: Array, lower: Array, upper: Array, w: Array) -> Array:
-        return (lower < x) & (x < upper) & ((x != 0) | (w == 0))
-
-    def pin(
-        z: Array, free: Array, x: Array, g: Array, w: Array, lower: Any, upper: Any
-    ) -> Any:
-        # Of two bounds that meet at x, the one that x presses on would carry it along.
-        on_lower = (x == lower) & (g + jnp.where(x < 0, -w, w) >= 0)
-        on_upper = (x == upper) & (g + jnp.where(x > 0, w, -w) <= 0)
-        return jnp.where(free, z, jnp.where(on_lower, lower, jnp.where(on_upper, upper, x)))
-
-    def residual(z: Array, free: Array, x: Array, g: Array, w: Array) -> Array:
-        return jnp.where(free, g + w * jnp.sign(x), z - x)
-
-    free = jax.tree.map(is_free, solution, *constraints.box, weight)
-    x = jax.tree.map(pin, z, free, solution, gradient, weight, *constraints.box)
-    found = evaluate(x)
-    return Output(
-        jax.tree.map(residual, z, free, solution, found.vector, weight),
-        found.value + constraints.penalty(x).astype(found.value.dtype),
-        (x, found.aux),
     )

@@ -15,13 +15,11 @@ from jaxrna.solvers import solving
 from jaxrna.solvers.coordinates import untraced
 from jaxrna.solvers.coordinates.output import Function, Output
 from jaxrna.solvers.coordinates.unknowns import PRECONDITIONED, Unknowns
-from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.minimize import constrained, gradients, solver
+from jaxrna.solvers.minimize import gradients, solver
 from jaxrna.solvers.minimize.gradients import Jac
-from jaxrna.solvers.newton import implicit, inverses
+from jaxrna.solvers.newton.equation import Equation, Kind
 from jaxrna.solvers.solution import Iterate, Solution
 from jaxrna.solvers.solving import Call, Problem, PythonProblem
-from jaxrna.transforms.constraints import Constraints
 
 _IF_UNTRACEABLE = (
     "jaxrna traces fun with JAX. For NumPy, SciPy or other plain Python code, pass "
@@ -141,13 +139,9 @@ def _traced(
     precondition = _on_unknowns(preconditioner, unknowns)
     precondition = precondition and staging.hoisted(precondition, x0)
     build = Partial(solver.for_objective, precondition=precondition, **choices)
-    limits, _, adjoint_steps = call.controls
-
-    def differentiable(found: Solution) -> Solution:
-        return _differentiable(found, function, call.constraints, limits, adjoint_steps)
-
-    data = x0, call.constraints
-    return Problem(build, function, data, differentiable, unknowns.complete)
+    evaluate, penalty = Partial(_evaluate, function), call.constraints
+    equation = Equation(Kind.MINIMUM, evaluate, penalty, precondition)
+    return Problem(build, function, (x0, penalty), x0, equation, unknowns.complete)
 
 
 def _in_python(
@@ -159,25 +153,6 @@ def _in_python(
     function = gradients.in_python(fun, jac, call.has_aux, call.unknowns, call.args)
     user = call.in_python(function, may_pad=choices["method"] is None and apply is None)
     return PythonProblem(build, user, call.unknowns.complete)
-
-
-def _differentiable(
-    solution: Solution,
-    function: Function,
-    penalty: Constraints | None,
-    limits: Limits,
-    adjoint_steps: ArrayLike | None,
-) -> Solution:
-    evaluate = Partial(_evaluate, function)
-    differentiable = functools.partial(
-        implicit.differentiable,
-        inverse=Partial(inverses.of_hessian),
-        limits=limits,
-        adjoint_steps=adjoint_steps,
-    )
-    if penalty is None:
-        return differentiable(solution, evaluate)
-    return constrained.differentiable_minimum(solution, evaluate, penalty, differentiable)
 
 
 def _on_unknowns(preconditioner: Operator | None, unknowns: Unknowns) -> Linear | None:

@@ -1,27 +1,35 @@
-"""Reverse mode for a map that conserves something, as a Markov chain does its total.
+"""A Jacobian A that is singular, as when a Markov chain conserves its total.
 
-Then A, the adjoint of I - J, is singular, and Au = b has no solution. But b = w + v, with w
-in the range of A and Av = 0. If no parameter changes what is conserved, v adds nothing to
-the gradient, and Au = w gives all of it.
+Then Au = b may have no solution. But b = w + v, with w in the range of A and Av = 0.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxrna._internal import axes, staging, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import stopping
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.newton.implicit import Equation
+
+
+class Split(NamedTuple):
+    """b = Ax + null, where A maps `null` to zero."""
+
+    x: PyTree
+    null: PyTree
+    is_in_range: Array  # Whether `null` is negligible.
+
 
 Attempt = Callable[[Linear, PyTree, Limits], tuple[PyTree, Array]]
 """`attempt(operator, b, limits)` gives x, and whether it is right. It is a pytree."""
+Splitter = Callable[[Linear, PyTree, Limits], tuple[Split, Array]]
+"""The same, but it gives a `Split`."""
 
 # In epsilons of v. The solves aim at the first for Av. Beyond the second, v is a slow mode,
 # whose part in the gradient is the largest of all.
@@ -31,13 +39,20 @@ _MAX_LEAK = 1000
 _LAST_SOLVE = 3
 
 
-def allowing_for(attempt: Attempt, equation: Equation) -> Attempt:
-    """The attempt, made to drop a null part of b if it fails and that is harmless."""
-    leaves, structure = jax.tree.flatten(equation.parameters)
+def harm_test(
+    equation: Callable[[PyTree, PyTree], PyTree], parameters: PyTree, x: PyTree
+) -> Callable[[PyTree], Array] | None:
+    """A test that no parameter changes the total v·x, for a null vector v of the adjoint.
+
+    None if there is but one unknown, or the function lacks a mode of differentiation.
+    """
+    leaves, structure = jax.tree.flatten(parameters)
+    if tree.dimension(x) == 1 or not leaves:
+        return None
 
     def is_harmless(null: PyTree, leaves: list[Array]) -> Array:
         def residual(leaves: list[Array]) -> PyTree:
-            return equation.residual(structure.unflatten(leaves), equation.x)
+            return equation(structure.unflatten(leaves), x)
 
         # Of all changes in a parameter, this one moves the residual most along v.
         (worst,) = optax.tree.conj(jax.vjp(residual, leaves)[1](optax.tree.conj(null)))
@@ -52,19 +67,23 @@ def allowing_for(attempt: Attempt, equation: Equation) -> Attempt:
         return lax.map(by_leaf, jnp.arange(len(leaves), dtype=jnp.int32)).all()
 
     try:
-        test = staging.hoisted(is_harmless, equation.x, args=(leaves,))
-    except (TypeError, ValueError, NotImplementedError):  # The map lacks one of the modes.
-        return attempt
-    return attempt if test.uses("custom_lin") else Partial(_in_range, attempt, test)
+        test = staging.hoisted(is_harmless, x, args=(leaves,))
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+    return None if test.uses("custom_lin") else test
 
 
-def _in_range(
-    attempt: Attempt,
-    is_harmless: Callable[[PyTree], Array],
-    matvec: Linear,
-    b: PyTree,
-    limits: Limits,
-) -> tuple[PyTree, Array]:
+def whole(
+    attempt: Attempt, matvec: Linear, b: PyTree, limits: Limits
+) -> tuple[Split, Array]:
+    """Solves Au = b, and looks for no null part."""
+    x, is_right = attempt(matvec, b, limits)
+    return Split(x, tree.zeros(b), jnp.ones((), bool)), is_right
+
+
+def split(
+    attempt: Attempt, matvec: Linear, b: PyTree, limits: Limits
+) -> tuple[Split, Array]:
     """Solves Au = b for a b of norm 1 or, if that fails, Au = b - v.
 
     An iteration on Aw = Av stays in the range of A, so it finds the part of v to take away.
@@ -100,8 +119,8 @@ def _in_range(
         size, image, residual = tree.norms(null, matvec(null), left)
         is_solved = is_right | (residual <= stopping.default_rtol(b))
         is_null = image <= _MAX_NOISE * eps * size
-        return axes.vary(is_solved & is_null & is_harmless(null), names)
+        return axes.vary(is_solved & is_null, names)
 
     is_whole = tree.max_abs(null) == 0
     drops = lax.cond(axes.max_over_batch(~is_whole), may_drop, lambda: is_whole)
-    return x, jnp.where(is_whole, is_right, drops)
+    return Split(x, null, is_whole), jnp.where(is_whole, is_right, drops)

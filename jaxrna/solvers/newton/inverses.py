@@ -1,112 +1,209 @@
-"""The linear solve in a derivative, and its transpose, for each kind of equation.
+"""The linear solve in a derivative, and its transpose. It is right, or NaN.
 
-It is judged as the solve itself was: by whether the answer is right, unless an `rtol` was
-given. If it fails, the derivative is NaN.
+Where J is singular, a vector splits into a part in its range and a part Pb in its null
+space. Then dx = J#·b + P·dx₀, with J# the group inverse, and there is none unless Pb = 0.
+The last term holds only for a map, whose iteration keeps what the start gives it.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from jaxrna._internal import operators, staging, tree
+from jaxrna._internal import axes, staging, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.linear import bicgstab, choice
-from jaxrna.solvers.linear.system import System
-from jaxrna.solvers.loop import driver, stopping
-from jaxrna.solvers.loop.python_loop import Builder
+from jaxrna.solvers.loop import stopping
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.newton import conservation
-from jaxrna.solvers.newton.conservation import Attempt
-from jaxrna.solvers.newton.implicit import Equation
+from jaxrna.solvers.newton import conservation, dense, krylov, linearization, refinement
+from jaxrna.solvers.newton.conservation import Split, Splitter
+from jaxrna.solvers.newton.equation import Equation, Kind
 from jaxrna.spectral import lanczos
 
-_MAX_RESIDUAL = 10  # In default tolerances. With an `rtol`, a larger one gives NaN.
 
+class Task(NamedTuple):
+    """r(x, θ) = 0 at its solution, and how well the derivative is wanted.
 
-def of_hessian(equation: Equation, b: PyTree) -> PyTree:
-    """The `Inverse` for a minimum.
-
-    The Hessian's conjugate is its transpose, so one mode of differentiation is enough.
+    Attributes:
+        equation: What is known of r, with no derivatives.
+        residual: `residual(parameters, x)` is r.
+        parameters: The arrays in θ by which the derivative is taken.
+        x: The solution.
+        limits: Those of the solve that found it.
+        adjoint_steps: If given, the linear solve takes so many steps, and is not tested.
     """
-    conj = optax.tree.conj
-    matvec = _linearized(
-        lambda x: conj(equation.residual(equation.parameters, x)), equation.x
-    )[0]
-    attempt = Partial(_attempt, Partial(choice.build, hermitian=True), None, None)
 
-    def solve(matvec: Linear, b: PyTree) -> PyTree:
-        return _solve(attempt, equation, lambda v: conj(matvec(v)), conj(b))
-
-    return lax.custom_linear_solve(matvec, conj(b), solve, symmetric=True)
+    equation: Equation
+    residual: Callable[[PyTree, PyTree], PyTree]
+    parameters: PyTree
+    x: PyTree
+    limits: Limits
+    adjoint_steps: ArrayLike | None
 
 
-def of_operator(
-    hermitian: bool,
-    build: Builder,
-    bounds: choice.Bounds,
-    precondition: Linear | None,
-    equation: Equation,
-    b: PyTree,
-) -> PyTree:
-    """The `Inverse` for a user's operator, which may not be as Hermitian as they say."""
-    back = precondition
-    if precondition is not None and not hermitian:
-        back = _adjoint_if_any(precondition, b) or precondition
-    forward, backward = (Partial(_attempt, build, bounds, m) for m in (precondition, back))
-    return _transposable(equation, b, forward, backward, hermitian)
+def sees_the_start(equation: Equation, x: PyTree, adjoint_steps: Any) -> bool:
+    """Whether the solve finds a null space, along which the start has a say."""
+    return adjoint_steps is None and (dense.suits(x) or equation.kind.may_conserve)
 
 
-def of_map(equation: Equation, b: PyTree) -> PyTree:
-    """The `Inverse` for I - J, where J is the Jacobian of a map at its fixed point."""
-    if equation.adjoint_steps is None:
-        build = Partial(choice.build, hermitian=False, is_of_map=True)
-        forward = Partial(_attempt, build, None, None)
-        backward = conservation.allowing_for(forward, equation)
-        return _transposable(equation, b, forward, backward)
-    if isinstance(equation.adjoint_steps, int) and equation.adjoint_steps == 0:
+def solved(task: Task, b: PyTree, start: PyTree) -> PyTree:
+    """dx, given -∂r/∂θ·dθ and dx₀ or None, in a way that JAX can transpose."""
+    equation, conj = task.equation, optax.tree.conj
+    is_free = isinstance(task.adjoint_steps, int) and task.adjoint_steps == 0
+    if is_free and equation.kind.may_conserve:
         return b
-    return _transposable(equation, b, Partial(_within_budget), Partial(_within_budget))
+    jacobian = jax.linearize(functools.partial(task.residual, task.parameters), task.x)[1]
+    known, is_transposed = linearization.usable(jacobian, task.x)
+    forward, backward = (functools.partial(f, task) for f in (_forward, _backward))
 
+    def transposed(vecmat: Linear, w: PyTree) -> tuple[PyTree, PyTree]:
+        return conj(backward(linearization.conjugated(vecmat), conj(w), start is not None))
 
-def _transposable(
-    equation: Equation,
-    b: PyTree,
-    forward: Attempt,
-    backward: Attempt,
-    hermitian: bool = False,
-) -> PyTree:
-    """Solves with the Jacobian by `forward`, and with its adjoint by `backward`."""
-    residual = functools.partial(equation.residual, equation.parameters)
-    known, is_transposed = _linearized(residual, equation.x)
-    conj, adjoint = optax.tree.conj, _adjoint_if_any(known, b)
-    solve = functools.partial(_solve, forward, equation)
-
-    def solve_transposed(vecmat: Linear, b: PyTree) -> PyTree:
-        return conj(_solve(backward, equation, lambda v: conj(vecmat(conj(v))), conj(b)))
-
+    is_hessian = equation.kind is Kind.MINIMUM
+    adjoint = None if is_hessian else linearization.adjoint_if_any(known, b)
     if adjoint:
-        matvec = (lambda v: conj(adjoint(conj(v)))) if is_transposed else known
-        return lax.custom_linear_solve(matvec, b, solve, solve_transposed)
+        matvec = linearization.conjugated(adjoint) if is_transposed else known
+        return _linear_solve(matvec, b, start, forward, transposed)
     # JAX has only one of the two. `symmetric` hands it as it is to the second solve.
-    if hermitian:
-        matvec = lambda v: conj(known(v)) if not is_transposed else known(conj(v))  # noqa: E731
+    if not equation.is_hermitian and not is_transposed:
+        return _linear_solve(known, b, start, forward, None)
+    if not equation.is_hermitian:
+        unavailable = lambda _, b, __: tree.combine((jnp.nan, b))  # noqa: E731
+        return _linear_solve(known, b, start, unavailable, transposed, symmetric=True)
 
-        def solve_either(matvec: Linear, b: PyTree) -> PyTree:
-            x = solve(lambda v: conj(matvec(v)), conj(b))
-            return tree.combine((jnp.where(_is_symmetric(matvec, b), 1, jnp.nan), x))
+    # The conjugate of a Hermitian operator is its transpose, so one mode is enough.
+    def checked(matvec: Linear, x: PyTree) -> PyTree:
+        is_sound = is_hessian or _is_symmetric(matvec, x)
+        return tree.combine((jnp.where(is_sound, 1, jnp.nan), x))
 
-        return lax.custom_linear_solve(matvec, conj(b), solve_either, symmetric=True)
-    if not is_transposed:
-        return lax.custom_linear_solve(known, b, solve)
-    unavailable = lambda _, b: tree.combine((jnp.nan, b))  # noqa: E731
-    return lax.custom_linear_solve(known, b, unavailable, solve_transposed, symmetric=True)
+    def solve(matvec: Linear, b: PyTree, start: PyTree) -> PyTree:
+        return checked(matvec, forward(lambda v: conj(matvec(v)), conj(b), start))
+
+    def solve_transposed(matvec: Linear, w: PyTree) -> tuple[PyTree, PyTree]:
+        u, by_start = backward(lambda v: conj(matvec(v)), conj(w), start is not None)
+        return checked(matvec, u), by_start
+
+    matvec = lambda v: known(conj(v)) if is_transposed else conj(known(v))  # noqa: E731
+    return _linear_solve(matvec, conj(b), start, solve, solve_transposed, symmetric=True)
+
+
+def _linear_solve(
+    matvec: Linear,
+    b: PyTree,
+    start: PyTree,
+    solve: Callable[[Linear, PyTree, PyTree], PyTree],
+    solve_transposed: Callable[[Linear, PyTree], tuple[PyTree, PyTree]] | None,
+    symmetric: bool = False,
+) -> PyTree:
+    """`lax.custom_linear_solve`, with more unknowns that equal the start's tangent."""
+
+    def first_block(operator: Linear, rest: PyTree) -> Linear:
+        return lambda v: operator((v, optax.tree.zeros_like(rest)))[0]
+
+    def forward(operator: Linear, rhs: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        return solve(first_block(operator, rhs[1]), *rhs), rhs[1]
+
+    def backward(operator: Linear, rhs: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        assert solve_transposed is not None
+        u, by_start = solve_transposed(first_block(operator, rhs[1]), rhs[0])
+        return u, optax.tree.add(rhs[1], by_start)
+
+    return lax.custom_linear_solve(
+        lambda pair: (matvec(pair[0]), pair[1]),
+        tied((b, start)),
+        forward,
+        solve_transposed and backward,
+        symmetric,
+    )[0]
+
+
+def tied(tangents: PyTree) -> PyTree:
+    """The same values, each seeming to depend on all the leaves.
+
+    JAX cannot transpose a linear solve if a leaf of its right side is a constant zero.
+    """
+    leaves = jax.tree.leaves(tangents)
+    if len(leaves) == 1:
+        return tangents
+    zeros = (jnp.where(False, x.real, 0).sum().astype("float32") for x in leaves)
+    zero = sum(zeros, jnp.zeros((), "float32"))
+    return jax.tree.map(lambda x: x + zero.astype(x.dtype), tangents)
+
+
+def _forward(task: Task, matvec: Linear, b: PyTree, start: PyTree) -> PyTree:
+    """J#·b + P·dx₀."""
+    splitter = _splitter(task, is_adjoint=False, seeks_null=start is not None)
+    split = functools.partial(_split, splitter, task, matvec)
+    if start is None:
+        found = split(b)
+        return _nan_unless(found.is_in_range, found.x)
+    both = lax.map(split, jax.tree.map(lambda *pair: jnp.stack(pair), b, start))
+    found, of_start = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+    return tree.add(_nan_unless(found.is_in_range, found.x), _by_start(task, of_start))
+
+
+def _backward(task: Task, adjoint: Linear, w: PyTree, has_start: bool) -> tuple[Any, Any]:
+    """The cotangents of b and of the start.
+
+    If no parameter changes what is conserved, the null part of w adds nothing to the first.
+    """
+    is_harmless = None
+    if task.equation.kind.may_conserve and task.adjoint_steps is None:
+        is_harmless = conservation.harm_test(task.residual, task.parameters, task.x)
+    splitter = _splitter(task, True, seeks_null=has_start or is_harmless is not None)
+    found = _split(splitter, task, adjoint, w)
+    exists = found.is_in_range
+    if is_harmless is not None:
+        exists = _or_harmless(found, is_harmless=staging.detach(is_harmless))
+    return _nan_unless(exists, found.x), _by_start(task, found) if has_start else None
+
+
+@staging.compiled
+def _or_harmless(found: Split, *, is_harmless: Callable[[PyTree], Array]) -> Array:
+    exists, names = found.is_in_range, axes.varying_in((found, is_harmless))
+    return lax.cond(
+        axes.max_over_batch(~exists),
+        lambda: axes.vary(exists | is_harmless(found.null), names),
+        lambda: axes.vary(exists, names),
+    )
+
+
+def _by_start(task: Task, found: Split) -> PyTree:
+    """The null part for a map. Other solvers promise no point of a null space."""
+    if task.equation.kind is Kind.MAP:
+        return found.null
+    noise = tree.eps(found.null) ** 0.5 * tree.max_abs(found.null)
+
+    def nan_if_moved(null: Array) -> Array:
+        is_still = found.is_in_range | (tree.widen(abs(null)).astype(noise.dtype) <= noise)
+        return jnp.where(is_still, 0, jnp.full_like(null, jnp.nan))
+
+    return jax.tree.map(nan_if_moved, found.null)
+
+
+def _nan_unless(holds: Array, x: PyTree) -> PyTree:
+    return tree.combine((jnp.where(holds, 1, jnp.nan), x))
+
+
+def _splitter(task: Task, is_adjoint: bool, seeks_null: bool) -> Splitter:
+    """The factorisation or the Krylov method that suits the task."""
+    equation, precondition = task.equation, task.equation.precondition
+    if task.adjoint_steps is None and dense.suits(task.x):
+        is_exact = bool(equation.linear) and equation.linear.exact_b is not None
+        return Partial(refinement.split, equation.kind, is_exact, task.x)
+    if task.adjoint_steps is not None and equation.kind.may_conserve:
+        return Partial(conservation.whole, Partial(krylov.within_budget))
+    if precondition is not None and is_adjoint and not equation.is_hermitian:
+        precondition = linearization.adjoint_if_any(precondition, task.x) or precondition
+    seeks_null = seeks_null and equation.kind.may_conserve
+    split = conservation.split if seeks_null else conservation.whole
+    return Partial(split, krylov.attempt(equation, precondition))
 
 
 def _is_symmetric(matvec: Linear, like: PyTree) -> Array:
@@ -117,33 +214,15 @@ def _is_symmetric(matvec: Linear, like: PyTree) -> Array:
     return abs(sides[0] - sides[1]) <= stopping.default_rtol(like) * tree.norm((au, av))
 
 
-def _linearized(function: Callable[[PyTree], PyTree], x: PyTree) -> tuple[Linear, bool]:
-    """The Jacobian at x or, if the function has only reverse mode, its transpose."""
-    jacobian = jax.linearize(function, x)[1]
-    if not staging.hoisted(jacobian, x).uses("custom_lin"):
-        return jacobian, False
-    transpose = jax.linear_transpose(jacobian, x)
-    return lambda v: transpose(v)[0], True
-
-
-def _adjoint_if_any(matvec: Linear, like: PyTree) -> Linear | None:
-    """The adjoint, unless JAX cannot find it, as for a `while_loop`."""
-    try:
-        return staging.hoisted(operators.adjoint(matvec, like), like)
-    except (TypeError, ValueError, NotImplementedError):
-        return None
-
-
-def _solve(attempt: Attempt, equation: Equation, matvec: Linear, b: PyTree) -> PyTree:
-    functions = {"attempt": attempt, "matvec": staging.hoisted(matvec, b)}
-    settings = equation.limits, equation.adjoint_steps
-    return _solve_or_nan(b, *settings, **staging.detach(functions))
+def _split(splitter: Splitter, task: Task, matvec: Linear, b: PyTree) -> Split:
+    functions = {"splitter": splitter, "matvec": staging.hoisted(matvec, b)}
+    return _split_or_nan(b, task.limits, task.adjoint_steps, **staging.detach(functions))
 
 
 @staging.compiled
-def _solve_or_nan(
-    b: PyTree, limits: Limits, adjoint_steps: Any, *, attempt: Attempt, matvec: Linear
-) -> PyTree:
+def _split_or_nan(
+    b: PyTree, limits: Limits, adjoint_steps: Any, *, splitter: Splitter, matvec: Linear
+) -> Split:
     size, rtol = tree.norm(b), limits.rtol
     if adjoint_steps is not None and rtol is None:  # Its result will not be tested.
         rtol = 1.0
@@ -154,31 +233,11 @@ def _solve_or_nan(
     if steps is None:
         steps = jnp.maximum(jnp.asarray(limits.max_steps, jnp.int32), stopping.MAX_STEPS)
     unit = tree.combine((tree.reciprocal_or_one(size), b))
-    x, is_right = attempt(matvec, unit, Limits(rtol, 0.0, steps))
+    found, is_right = splitter(matvec, unit, Limits(rtol, 0.0, steps))
     if adjoint_steps is not None:
         is_right = jnp.isfinite(tree.norm(matvec(unit)))
-    return tree.combine((jnp.where(is_right, size, jnp.nan), x))
-
-
-def _attempt(
-    build: Builder,
-    bounds: choice.Bounds,
-    precondition: Linear | None,
-    matvec: Linear,
-    b: PyTree,
-    limits: Limits,
-) -> tuple[PyTree, Array]:
-    solver = build((matvec, precondition), (b, None, bounds), limits)
-    found = driver.iterate(solver, limits.max_steps)
-    if limits.rtol is None:
-        return found.x, found.success
-    most = _MAX_RESIDUAL * stopping.default_rtol(b) * tree.norm(b)
-    return found.x, found.success | (found.residual_norm <= most)
-
-
-def _within_budget(matvec: Linear, b: PyTree, limits: Limits) -> tuple[PyTree, Array]:
-    """Whole cycles of BiCGStab(2) from b, the derivative of one step of the map."""
-    system = System.of(matvec, b, limits, x0=b, is_of_map=True)
-    num_cycles = -(-jnp.asarray(limits.max_steps) // bicgstab.PRODUCTS_IN_A_STEP)
-    found = driver.iterate(bicgstab.solver(system), num_cycles)
-    return found.x, found.success
+    factor = jnp.where(is_right, size, jnp.nan)
+    x, null = (tree.combine((factor, part)) for part in (found.x, found.null))
+    found = Split(x, null, found.is_in_range & is_right)
+    zeros = tree.zeros(b)
+    return optax.tree.where(size == 0, Split(zeros, zeros, size == 0), found)

@@ -21,7 +21,8 @@ from jaxrna.solvers.loop import reporting, running, stopping
 from jaxrna.solvers.loop.driver import Solver
 from jaxrna.solvers.loop.reporting import Observer
 from jaxrna.solvers.loop.stopping import Limits
-from jaxrna.solvers.newton import implicit, inverses
+from jaxrna.solvers.newton import implicit
+from jaxrna.solvers.newton.equation import Equation, Kind
 from jaxrna.solvers.primal_dual import (
     balanced_steps,
     balancing,
@@ -162,7 +163,7 @@ def primal_dual(
     if balanced:
         split = split.weighted(found.aux)
     found = dataclasses.replace(found, x=(found.x, found.dual), aux=None)
-    x, y = _differentiable(found, split, limits).x
+    x, y = _differentiable(found, split, start, limits).x
     return dataclasses.replace(found, x=x, dual=y)
 
 
@@ -333,13 +334,15 @@ def _evaluate(split: Splitting, z: Pair) -> Output:
     return Output(split.residual(split.unscaled(z)))
 
 
-def _differentiable(found: Solution, split: Splitting, limits: Limits) -> Solution:
+def _differentiable(
+    found: Solution, split: Splitting, start: Pair, limits: Limits
+) -> Solution:
     """Gives the pair its derivatives, which are found in the scaled coordinates."""
-    if checks.is_concrete(split.sides):
+    if checks.is_concrete(split.sides, start):
         return found
     scaled = dataclasses.replace(found, x=split.scaled(found.x))
-    evaluate, inverse = Partial(_evaluate, split), Partial(inverses.of_map)
-    z = implicit.differentiable(scaled, evaluate, inverse, limits).x
+    equation = Equation(Kind.ROOT, Partial(_evaluate, split))
+    z = implicit.differentiable(scaled, equation, split.scaled(start), limits).x
     # This adds zeros, so the values stay those of the pair to the last bit.
     moving = split.unscaled(optax.tree.sub(z, lax.stop_gradient(z)))
     return dataclasses.replace(found, x=optax.tree.add(found.x, moving))

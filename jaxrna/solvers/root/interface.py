@@ -1,4 +1,4 @@
-"""`root`: its arguments, and the derivatives of its answer."""
+"""`root`: its arguments, and its equation."""
 
 import dataclasses
 import functools
@@ -11,14 +11,14 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, flags, staging, tree
+from jaxrna._internal import checks, flags, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers import solving
 from jaxrna.solvers.coordinates import untraced
-from jaxrna.solvers.coordinates.output import Function, Output
+from jaxrna.solvers.coordinates.output import Output
 from jaxrna.solvers.fixed_point.solver import checked
-from jaxrna.solvers.newton import implicit, inverses
+from jaxrna.solvers.newton.equation import Equation, Kind
 from jaxrna.solvers.root import solver
 from jaxrna.solvers.root.gain import first_gain
 from jaxrna.solvers.solution import Iterate, Solution
@@ -107,15 +107,9 @@ def _traced(call: Call, fun: Any, preconditioner: Operator | None) -> Problem:
     program, x0 = call.traced(
         functools.partial(_output, call, fun, _measured, precondition)
     )
-    limits, _, adjoint_steps = call.controls
-
-    def differentiable(found: Solution) -> Solution:
-        evaluate = Partial(_scaled, program, staging.detach(found.value))
-        found, inverse = dataclasses.replace(found, value=None), Partial(inverses.of_map)
-        return implicit.differentiable(found, evaluate, inverse, limits, adjoint_steps)
-
     build, data = Partial(solver.for_equation), (x0, call.constraints, None)
-    return Problem(build, program, data, differentiable, call.unknowns.complete)
+    equation = Equation(Kind.ROOT, Partial(checked, program), call.constraints)
+    return Problem(build, program, data, x0, equation, call.unknowns.complete)
 
 
 def _in_python(call: Call, fun: Any, preconditioner: Operator | None) -> PythonProblem:
@@ -164,9 +158,3 @@ def _first_gain(user: untraced.Untraced) -> tuple[Array, Array]:
     call = flags.under(((jax.disable_jit, False),), user)
     with jax.disable_jit():
         return first_gain(lambda x: call(x).vector, x0, bounds and bounds.box)
-
-
-def _scaled(function: Function, gain: Array, x: PyTree) -> Output:
-    """The residual of the map, whose Jacobian has no units."""
-    vector, _, aux = checked(function, x)
-    return Output(tree.combine((gain, vector)), aux=aux)

@@ -1,0 +1,78 @@
+"""A small linear solve: a factorisation, and then iterative refinement.
+
+A Jacobian that is formed in float32 may keep only a digit of its inverse. Refinement gets
+back the accuracy of its products, and shows whether that is enough.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrna._internal import axes, tree
+from jaxrna._internal.operators import Linear
+from jaxrna._internal.tree import PyTree, matmul
+from jaxrna.solvers.loop import accuracy, stopping
+from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.newton import dense
+from jaxrna.solvers.newton.conservation import Split
+from jaxrna.solvers.newton.dense import GroupInverse, Jacobian
+from jaxrna.solvers.newton.equation import Kind
+
+_MAX_REFINEMENTS = 30
+_LEAST_SHRINK = 0.9  # A correction that shrinks by less is noise.
+# The null part of b, as a share of it, is about as large as the residual of the solve.
+_LEAST_NULL_SHARE = 1e-7
+
+
+def split(
+    kind: Kind, is_exact: bool, point: PyTree, matvec: Linear, b: PyTree, _: Limits
+) -> tuple[Split, Array]:
+    """A `Splitter`, given the solution and whether J is a matrix with exact entries."""
+    names = axes.varying_in((matvec, b, point))
+    jacobian = Jacobian.of(matvec, axes.vary(point, axes.varying_in(matvec)), kind)
+    rhs, plain, limits = dense.flattened(b), jacobian.plain, accuracy.correction_limits(b)
+    group_inverse, projector, conserved = _if_singular(jacobian)
+
+    def inverse(v: Array) -> Array:
+        return jnp.where(jacobian.is_regular, jacobian.inverse(v), matmul(group_inverse, v))
+
+    x = inverse(rhs)
+
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, last, _ = carry
+        if is_exact:
+            residual = dense.exact_residual(plain.matrix, x, rhs)
+        else:
+            residual = dense.flattened(matvec(dense.unflattened(x, b))) - rhs
+        correction = inverse(residual)
+        length, size = (abs(v / plain.columns).max() for v in (correction, x))
+        share = jnp.where(length == 0, 0, length / size)
+        shrinks = share < _LEAST_SHRINK * last
+        goes_on = shrinks & (share > limits.tiny) & (count < _MAX_REFINEMENTS)
+        x = jnp.where(shrinks, x - correction, x)
+        return axes.vary((count + 1, x, share, goes_on), names)
+
+    is_right = jnp.isfinite(plain.matrix).all()
+    if len(rhs) > 1:
+        is_doubtful = ~(plain.doubt <= limits.small / 10)
+        first = jnp.int32(0), x, jnp.where(is_doubtful, jnp.inf, 0 * x[0]), is_doubtful
+        first = axes.vary(axes.on_mesh(first), names)
+        _, x, share, _ = lax.while_loop(lambda carry: carry[-1], refine, first)
+        is_right &= share <= limits.small
+
+    allowed = max(_LEAST_NULL_SHARE, 2 * stopping.default_rtol(b))
+    leak = jnp.linalg.norm(matmul(conserved, rhs))
+    is_in_range = leak <= allowed * tree.norm(plain.rows * rhs)
+    x, null = (dense.unflattened(v, b) for v in (x, matmul(projector, rhs)))
+    return Split(x, null, is_in_range), is_right
+
+
+def _if_singular(jacobian: Jacobian) -> GroupInverse:
+    """Zeros for a regular Jacobian. Only a batch with a singular one pays for an SVD."""
+    zeros = GroupInverse(*[tree.zeros(jacobian.plain.matrix)] * 3)
+
+    def either() -> GroupInverse:
+        return tree.where_changed(
+            jacobian.is_regular, zeros, jacobian.plain.group_inverse()
+        )
+
+    return lax.cond(axes.max_over_batch(~jacobian.is_regular), either, lambda: zeros)
