@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo bench figures test test-slow test-newest lint docs notebooks check-install
+.PHONY: demo bench figures test test-slow test-newest lint docs notebooks
+.PHONY: check-bare check-install
 
 demo: .venv/bench.installed
 	$(BIN)/python -m benchmarks.demo
@@ -27,8 +28,7 @@ test-slow: .venv/dev.installed
 
 # `make test` on the newest JAX and optax. It upgrades them at each run.
 test-newest:
-	test -x .venv-newest/bin/python || { python=$$(.ci/newest-python) && "$$python" -m venv .venv-newest; } \
-		|| { echo "The newest JAX needs Python 3.12 or later."; exit 1; }
+	test -x .venv-newest/bin/python || $(call newest_venv,.venv-newest)
 	$(call install,.venv-newest,--upgrade --editable '.[test]')
 	.venv-newest/bin/$(PYTEST) -m "not slow" $(TESTS)
 
@@ -44,8 +44,18 @@ docs: .venv/dev.installed
 notebooks: .venv/dev.installed
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
+# The README's examples, from an install with no extras, on the newest JAX.
+check-bare:
+	rm -rf build/bare && $(call newest_venv,build/bare)
+	$(call install,build/bare,.)
+	awk '/^```/ {inside = /python/; next} inside' README.md >build/bare/readme.py
+	build/bare/bin/python -I build/bare/readme.py
+
 check-install: .venv/dev.installed
 	tests/check_install.sh
+
+newest_venv = { python=$$(.ci/newest-python) && "$$python" -m venv $(1); } \
+	|| { echo "The newest JAX needs Python 3.12 or later."; exit 1; }
 
 # uv is several times faster than pip, but does not read pip's settings, such as a mirror.
 install = { $(1)/bin/pip install --quiet uv && $(1)/bin/uv pip install --quiet --python $(1)/bin/python $(2); } \

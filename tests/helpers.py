@@ -1,6 +1,7 @@
 """What several test modules share."""
 
 import contextlib
+import importlib
 import logging
 
 import jax
@@ -55,6 +56,16 @@ def slow_except(cases, *quick):
     """Cases for `parametrize`, all marked as slow but for these."""
     assert all(case in cases for case in quick)
     return [pytest.param(c, marks=[] if c in quick else pytest.mark.slow) for c in cases]
+
+
+def import_nnx():
+    """Flax's NNX. Skips the test, or its module, if NNX does not fit this version of JAX."""
+    try:
+        return importlib.import_module("flax.nnx")
+    except ImportError as error:
+        if not (error.name or "").startswith("jax."):
+            raise
+        pytest.skip(f"Flax does not support this JAX: {error}", allow_module_level=True)
 
 
 def follow_plan(monkeypatch, plan):

@@ -8,11 +8,11 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import linen, nnx, serialization
+from flax import linen, serialization
 from flax.training.train_state import TrainState
 
 import jaxrna
-from tests.helpers import transformations
+from tests.helpers import import_nnx, transformations
 
 X = np.random.default_rng(0).normal(size=(40, 3)).astype("float32") * np.float32(
     [1, 3, 0.3]
@@ -38,6 +38,7 @@ def scaled_loss(predictions):
 
 @pytest.mark.parametrize("name", KINDS)
 def test_nnx_optimizer(name):
+    nnx = import_nnx()
     model = nnx.Sequential(nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.Dropout(0.0))
     optimizer = nnx.Optimizer(model, transformations()[name](), wrt=nnx.Param)
 
