@@ -49,6 +49,7 @@ def check(text):
     assert {line: ", and then ".join(parts) for line, parts in printed.items()} == promised
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     "page",
     [
