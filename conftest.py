@@ -33,6 +33,7 @@ QUICK = (
     "tests/_internal/test_staging.py",
     "tests/test_helpers.py",
     "tests/test_mistakes.py",
+    "tests/devices/test_accelerators.py::test_the_rounding",
     "tests/transforms/test_clients.py::test_nnx_optimizer[accelerate",
     "tests/transforms/test_eval_params.py::test_it_gives_the_last_accepted_point[masked",
 )

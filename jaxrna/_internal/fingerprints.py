@@ -25,6 +25,8 @@ _MAX_DEPTH = 40
 _CONSTANTS = (str, bytes, int, type(None), type, enum.Enum, np.dtype, types.CodeType)
 
 DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+# The classes that stand for them under JAX's flags `jax_custom_jvp3` and `jax_custom_vjp3`.
+_RULE_CLASSES = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call"}
 
 _jaxprs: weakref.WeakKeyDictionary[Jaxpr, "Fingerprint"] = weakref.WeakKeyDictionary()
 
@@ -135,6 +137,16 @@ def open_jaxpr(jaxpr: Any) -> Jaxpr:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
+def operation(eqn: JaxprEqn) -> tuple[str, dict[str, Any]]:
+    """An equation's name and parameters, alike for both of JAX's forms of a custom rule."""
+    rule: Any = eqn.params.get("_prim")
+    name = _RULE_CLASSES.get(type(rule).__name__)
+    # Under `remat`, a rule may take inputs that its function does not.
+    if name is None or len(rule.traced.jaxpr.in_avals) != len(eqn.invars):
+        return eqn.primitive.name, eqn.params
+    return name, {"call_jaxpr": rule.traced.jaxpr}
+
+
 def _of_jaxpr(closed: Any) -> Hashable:
     jaxpr = open_jaxpr(closed)
     consts = tuple(map(_Identity, getattr(closed, "consts", ())))
@@ -164,6 +176,7 @@ def of_equations(jaxpr: Jaxpr) -> Fingerprint:
 
 
 def _parameters(eqn: JaxprEqn) -> Hashable:
-    if eqn.primitive.name in DERIVATIVE_RULES:  # Programs lose these before caching.
-        return of(eqn.params["call_jaxpr"])
-    return tuple((key, of(value)) for key, value in eqn.params.items())
+    name, params = operation(eqn)
+    if name in DERIVATIVE_RULES:  # Programs lose these before caching.
+        return of(params["call_jaxpr"])
+    return tuple((key, of(value)) for key, value in params.items())

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxrna._internal import checks, tree
+from jaxrna._internal import checks, flags, products, tree
 from jaxrna._internal.tree import PyTree
 
 Linear = Callable[[PyTree], PyTree]
@@ -35,11 +35,8 @@ def as_function(operator: Operator, name: str = "operator") -> Linear:
                 f"{name} has shape {shape}, so it needs one array with {shape[1]} rows, "
                 f"got {jax.tree.map(jnp.shape, v)}. For a pytree, pass a function."
             )
-        with (
-            jax.default_matmul_precision("highest"),
-            jax.numpy_dtype_promotion("standard"),
-        ):
-            return operator @ v
+        ours = *products.full_precision(), (jax.numpy_dtype_promotion, "standard")
+        return flags.under(ours, lambda: operator @ v)()
 
     return apply
 

@@ -15,7 +15,9 @@ from jaxrna._internal.flags import Flags
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 # The coarsest that each name may mean on a device.
 _FORMATS = {lax.Precision.DEFAULT: 7, lax.Precision.HIGH: 10}
-_ALGORITHMS = {"F8": 2, "BF16": 7, "F16": 10, "TF32": 10}
+# For a preset, by the start of its name.
+_FACTORS = {"ANY": 2, "BF16": 7, "F16": 10, "TF32": 10}
+_FLOAT32_BITS = 23
 
 
 def full_precision() -> Flags:
@@ -41,7 +43,24 @@ def _mantissa_bits(equation: JaxprEqn) -> Iterable[int]:
     if jnp.finfo(dtype).bits < 32:
         yield jnp.finfo(dtype).nmant
     precision = equation.params["precision"]
-    if isinstance(precision, lax.DotAlgorithmPreset) and "_X" not in precision.name:
-        yield from (n for name, n in _ALGORITHMS.items() if name in precision.name)
+    if isinstance(precision, lax.DotAlgorithmPreset | lax.DotAlgorithm):
+        yield from (bits for bits in _of_algorithm(precision) if bits < _FLOAT32_BITS)
     elif isinstance(precision, tuple):
         yield from (_FORMATS[side] for side in precision if side in _FORMATS)
+
+
+def _of_algorithm(algorithm: lax.DotAlgorithmPreset | lax.DotAlgorithm) -> Iterable[int]:
+    """The bits that it keeps of the factors, and of their sum."""
+    if algorithm is lax.DotAlgorithmPreset.DEFAULT:
+        return [_FORMATS[lax.Precision.DEFAULT]]
+    if isinstance(algorithm, lax.DotAlgorithm):
+        types = algorithm.lhs_precision_type, algorithm.rhs_precision_type
+        factors = min(jnp.finfo(dtype).nmant for dtype in types)
+        passes = algorithm.num_primitive_operations
+    else:
+        factors = _FACTORS.get(algorithm.name.partition("_")[0], _FLOAT32_BITS)
+        passes = int(algorithm.name.partition("_X")[2] or 1)
+    # Three passes split each factor into two parts, and six or nine into three.
+    parts = 1 if passes < 3 else 2 if passes < 6 else 3
+    total = jnp.finfo(algorithm.accumulation_type or "float32").nmant
+    return [parts * (factors + 1) - 1, total]

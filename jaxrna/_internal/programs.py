@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 
 from jaxrna._internal import buffers, fingerprints, products
-from jaxrna._internal.fingerprints import DERIVATIVE_RULES, is_jaxpr, open_jaxpr
+from jaxrna._internal.fingerprints import DERIVATIVE_RULES, is_jaxpr, open_jaxpr, operation
 from jaxrna._internal.tree import PyTree
 
 RULES = (*DERIVATIVE_RULES, "custom_vmap_call")
@@ -167,7 +167,7 @@ def _all_equations(thing: Any) -> Iterator[JaxprEqn]:
     for item in thing if isinstance(thing, tuple) else (thing,):
         for eqn in item.eqns if is_jaxpr(item) else ():
             yield eqn
-            for parameter in eqn.params.values():
+            for parameter in operation(eqn)[1].values():
                 yield from _all_equations(parameter)
 
 
@@ -178,8 +178,9 @@ def _primitives_in(thing: Any) -> frozenset[str]:
     if not is_jaxpr(thing):
         return frozenset()
     if thing not in _primitives:
-        inner = _primitives_in(tuple(p for eqn in thing.eqns for p in eqn.params.values()))
-        _primitives[thing] = inner | {eqn.primitive.name for eqn in thing.eqns}
+        found = list(map(operation, thing.eqns))
+        inner = _primitives_in(tuple(p for _, params in found for p in params.values()))
+        _primitives[thing] = inner | {name for name, _ in found}
     return _primitives[thing]
 
 
@@ -194,9 +195,10 @@ def _strip(thing: Any, rules: tuple[str, ...]) -> Any:
         return thing.replace(jaxpr=_strip(thing.jaxpr, rules))
 
     def plain(eqn: JaxprEqn) -> JaxprEqn:
-        params = {key: _strip(value, rules) for key, value in eqn.params.items()}
-        if eqn.primitive.name not in rules:
-            return eqn.replace(params=params)
+        name, params = operation(eqn)
+        if name not in rules:
+            return eqn.replace(params={k: _strip(v, rules) for k, v in eqn.params.items()})
+        params = {key: _strip(value, rules) for key, value in params.items()}
         call = next(filter(is_jaxpr, params.values()))
         # JAX counts a `nondiff_argnums` keyword among the names, and a plain call may not.
         inner = call.jaxpr.replace(debug_info=call.jaxpr.debug_info.with_unknown_names())

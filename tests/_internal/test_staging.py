@@ -342,3 +342,42 @@ def test_packing_loses_nothing():
     packed = Packed.of(tree)
     assert len(jax.tree.leaves(packed)) == 4
     assert jax.tree.all(jax.tree.map(np.array_equal, packed.unpack(), tree))
+
+
+@pytest.fixture
+def new_rules():
+    """JAX's coming form of custom derivatives, for one test."""
+    names = "jax_custom_jvp3", "jax_custom_vjp3"
+    if not all(name in jax.config.values for name in names):
+        pytest.skip("This JAX has only one form of custom derivatives.")
+    before = {name: jax.config.values[name] for name in names}
+    for name in names:
+        jax.config.update(name, True)
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
+
+
+@pytest.mark.parametrize("solve", [jaxrna.fixed_point, jaxrna.minimize])
+def test_the_new_form_of_a_custom_rule_compiles_once_and_is_obeyed(solve, new_rules):
+    @jax.custom_vjp
+    def doubling(b):
+        return b
+
+    doubling.defvjp(lambda b: (b, None), lambda _, g: (2 * g,))
+
+    def run(b):
+        def fun(x):
+            x, c = jax.nn.relu(x), doubling(b)
+            return x / 2 + c / 2 if solve is jaxrna.fixed_point else (x - c) ** 2 / 2
+
+        return solve(fun, 1.0, method=PLAIN, rtol=1e-5).x
+
+    first, second = jnp.float32(2), jnp.float32(3)
+    run(first)
+    with compilations() as messages:
+        x = run(second)
+    assert not messages
+    np.testing.assert_allclose(x, 3, rtol=1e-3)
+    if solve is jaxrna.fixed_point:
+        np.testing.assert_allclose(jax.grad(run)(second), 2, rtol=1e-3)

@@ -58,6 +58,15 @@ def test_a_users_choice_of_precision_holds():
         assert precisions(lambda b: solve(b)) == {"HIGH", "HIGHEST"}
 
 
+@pytest.mark.parametrize(
+    "name", slow_except(["solve_linear", "primal_dual"], "solve_linear")
+)
+def test_a_users_choice_of_precision_holds_for_a_matrix(name):
+    assert precisions(lambda b: SOLVERS[name](A, b, b).x) == {"HIGHEST"}
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert "HIGH" in precisions(lambda b: SOLVERS[name](A, b, b).x)
+
+
 def test_untraced_functions_have_full_precision_too():
     seen = set()
 
@@ -79,11 +88,30 @@ def test_untraced_functions_have_full_precision_too():
         ("BF16_BF16_F32", 8),
         ("tensorfloat32", 11),
         ("F16_F16_F32", 11),
+        ("BF16_BF16_F32_X3", 16),
+        ("TF32_TF32_F32_X3", 22),
+        ("ANY_F8_ANY_F8_F32", 3),
     ],
 )
 def test_the_rounding_that_a_choice_allows(choice, bits):
     with jax.default_matmul_precision(choice):
         program = staging.hoisted(lambda x: A @ x, jnp.ones(8))
+    assert program.roundoff == (2.0**-bits if bits else 0)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "bits"),
+    [
+        (lax.DotAlgorithm("bfloat16", "bfloat16", "float32"), 8),
+        (lax.DotAlgorithm("float32", "float16", "float32"), 11),
+        (lax.DotAlgorithm("float16", "float16", "bfloat16"), 8),
+        (lax.DotAlgorithm("bfloat16", "bfloat16", "float32", 1, 1, 3), 16),
+        (lax.DotAlgorithm("bfloat16", "bfloat16", "float32", 1, 1, 6), None),
+        (lax.DotAlgorithm("float32", "float32", "float32"), None),
+    ],
+)
+def test_the_rounding_that_an_algorithm_allows(algorithm, bits):
+    program = staging.hoisted(lambda x: jnp.dot(A, x, precision=algorithm), jnp.ones(8))
     assert program.roundoff == (2.0**-bits if bits else 0)
 
 
