@@ -1,5 +1,6 @@
 """Settings and fixtures shared by the tests and the examples in docstrings."""
 
+import contextlib
 import gc
 import importlib.metadata
 import os
@@ -18,8 +19,9 @@ import pytest
 
 import jaxrna
 from benchmarks.problems.data import MissingDataError
+from tests.helpers import gpu_path
 
-collect_ignore_glob = ["tests/devices/four_*", "tests/devices/two_*"]  # Run apart.
+collect_ignore_glob = [f"tests/devices/{apart}_*" for apart in ("four", "two", "gpu")]
 
 # Tracing makes millions of short-lived objects, and the default collects far too often.
 gc.set_threshold(100_000)
@@ -66,11 +68,16 @@ set_optimizations(False)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item: pytest.Item) -> None:
-    set_optimizations(item.get_closest_marker("optimized") is not None)
+    is_marked = item.get_closest_marker("optimized") is not None
+    set_optimizations(is_marked or item.config.getoption("--optimized"))
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--quick", action="store_true", help="run a cross-section only")
+    parser.addoption(
+        "--optimized", action="store_true", help="treat all tests as so marked"
+    )
+    parser.addoption("--gpu-path", action="store_true", help="use an accelerator's forms")
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -90,6 +97,12 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
 def x64() -> Iterator[None]:
     """Float64, for one test."""
     with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _chosen_path(pytestconfig: pytest.Config) -> Iterator[None]:
+    with gpu_path() if pytestconfig.getoption("--gpu-path") else contextlib.nullcontext():
         yield
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import logging
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import optax
 import pytest
 
 import jaxrna
+from jaxrna._internal import platforms, staging
 from jaxrna.solvers.loop import chunk_width
 
 
@@ -59,13 +61,32 @@ def slow_except(cases, *quick):
 
 
 def import_nnx():
-    """Flax's NNX. Skips the test, or its module, if NNX does not fit this version of JAX."""
+    """Flax's NNX. Skips the test, or its module, if NNX does not fit this JAX."""
     try:
         return importlib.import_module("flax.nnx")
     except ImportError as error:
         if not (error.name or "").startswith("jax."):
             raise
         pytest.skip(f"Flax does not support this JAX: {error}", allow_module_level=True)
+
+
+@contextlib.contextmanager
+def gpu_path():
+    """Makes the present device run the forms that an accelerator gets."""
+
+    def choose(*args, cpu, accelerator):
+        return accelerator(*args)
+
+    def forget():
+        jax.clear_caches()
+        staging._jit.cache_clear()
+
+    with mock.patch.object(platforms, "choose", choose):
+        forget()
+        try:
+            yield
+        finally:
+            forget()
 
 
 def follow_plan(monkeypatch, plan):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxrna._internal import platforms
 from jaxrna._internal.tree import PyTree, dimension
 
 T = TypeVar("T")
@@ -66,6 +67,23 @@ def zeros_if_batched(tree: T) -> T:
     return _unless_batched(tree, jax.tree.map(jnp.zeros_like, tree))
 
 
+def is_alone(tree: PyTree) -> Array:
+    """Whether no `vmap` runs over any leaf. XLA takes it as a constant."""
+    return zeros_if_batched((jnp.ones((), bool), lax.stop_gradient(tree)))[0]
+
+
+def in_one_graph(*args: Any, usual: Callable[..., T], uncut: Callable[..., T]) -> T:
+    """`usual(*args)`, or on an accelerator `uncut`, which has no library call or loop.
+
+    A batch keeps `usual`. It shares the cost of a cut, and `uncut` has more to compute.
+    """
+
+    def on_accelerator(*args: Any) -> T:
+        return lax.cond(is_alone(args), uncut, usual, *args)
+
+    return platforms.choose(*args, cpu=usual, accelerator=on_accelerator)
+
+
 def skipping(is_needless: Array, compute: Callable[[], T], known: T, x: PyTree) -> T:
     """`compute()`, which reads `x` and must give `known` wherever it `is_needless`.
 
@@ -75,7 +93,8 @@ def skipping(is_needless: Array, compute: Callable[[], T], known: T, x: PyTree) 
         return compute()
     names = varying_in((is_needless, known, x))
     branches = (lambda: vary(compute(), names), lambda: vary(known, names))
-    return lax.cond(max_over_batch(~is_needless), *branches)
+    is_cheap = platforms.is_launch_bound(dimension(x))
+    return lax.cond(max_over_batch(~is_needless) | is_cheap, *branches)
 
 
 def only_if(needed: Array, test: Callable[[], Array], x: PyTree) -> Array:
@@ -132,15 +151,23 @@ def can_gather(arrays: list[Array]) -> bool:
     mesh proves nothing: the `in_shardings` of `jit` leave no mark there. Nor if some vary
     in a `shard_map` and others do not, since the new order would make them all vary.
     """
-    types = [jax.typeof(x) for x in arrays]
-    meshes = {jax.sharding.get_abstract_mesh(), *(t.sharding.mesh for t in types)}
-    is_split = jax.device_count() > 1 and all(mesh.empty for mesh in meshes)
-    is_split |= any(
+    is_hidden = jax.device_count() > 1 and all(mesh.empty for mesh in _meshes(arrays))
+    is_split = is_hidden or spans_devices(arrays)
+    return not is_split and len({jax.typeof(x).mat.varying for x in arrays}) == 1
+
+
+def spans_devices(tree: PyTree) -> bool:
+    """Whether the present mesh, or one in these arrays' types, may split them."""
+    return any(
         length > 1 and name not in mesh.manual_axes
-        for mesh in meshes
+        for mesh in _meshes(tree)
         for name, length in mesh.shape.items()
     )
-    return not is_split and len({t.mat.varying for t in types}) == 1
+
+
+def _meshes(tree: PyTree) -> set[Any]:
+    own = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree))
+    return {jax.sharding.get_abstract_mesh(), *own}
 
 
 def coupled_shards(loop: Jaxpr, running: Array) -> tuple[Any, ...]:

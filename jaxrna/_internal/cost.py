@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from jax import export
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn
 
+from jaxrna._internal.platforms import jaxprs_on_cpu
 from jaxrna._internal.sizes import least_shape
 
 _FACTORISATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd"}
@@ -29,7 +30,7 @@ def _of_equation(equation: JaxprEqn, size: int, fused: float) -> float:
     name, params = equation.primitive.name, equation.params
     if name in _OPAQUE or name == "while":
         return math.inf
-    if inner := [of_jaxpr(jaxpr, size, fused) for jaxpr in jaxprs_in_params(params)]:
+    if inner := [of_jaxpr(jaxpr, size, fused) for jaxpr in jaxprs_on_cpu(equation)]:
         return max(inner) * max(params.get("length", 1), 1)
     share = 0 if name in _MOVES else fused
     return _of_operation(equation, size) or share * _of_operation(equation, 0)
@@ -58,7 +59,7 @@ def _work(equation: JaxprEqn) -> Work:
     name, params = equation.primitive.name, equation.params
     if name in _OPAQUE:
         return Work(1, _OPAQUE_COST)
-    if inner := list(map(Work.of, jaxprs_in_params(params))):
+    if inner := list(map(Work.of, jaxprs_on_cpu(equation))):
         *counts, loops = _combined(max, inner)
         if name == "while":
             loops |= {_entries(equation.outvars)}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrna._internal import tree
+from jaxrna._internal import platforms, tree
 from jaxrna._internal.packing import Packed
 from jaxrna._internal.tree import PyTree
 
@@ -27,6 +27,15 @@ def _counts(like: PyTree) -> list[list[int]]:
 
 def _segments(counts: list[int]) -> np.ndarray:
     return np.repeat(np.arange(len(counts), dtype="int32"), counts)
+
+
+def _padded(joined: Array, counts: list[int], padding: float) -> Array:
+    """The rows of each leaf along a new axis, padded to the number that the largest has."""
+    ends = jnp.asarray(np.cumsum([0, *counts]), "int32")[:, None]
+    rows = ends[:-1] + jnp.arange(max(counts), dtype="int32")[None]
+    return jnp.where(
+        (rows < ends[1:])[..., None], joined.take(rows, 0, mode="clip"), padding
+    )
 
 
 def _map(function: Callable[..., Array], *trees: PyTree) -> Array:
@@ -123,7 +132,14 @@ def _reduced(
             axes = range(1, arrays[0].ndim + 1)
             return whole(jnp.stack(arrays), axes, initial=initial)[None]
         if len(counts) > tree.MANY_LEAVES:
-            return by_segment(jnp.stack(arrays, 1), _segments(counts), len(counts), True)
+            return platforms.choose(
+                jnp.stack(arrays, 1),
+                cpu=lambda x: by_segment(x, _segments(counts), len(counts), True),
+                # There a scatter adds in no fixed order, so two runs would round apart.
+                accelerator=lambda x: whole(
+                    _padded(x, counts, initial), 1, initial=initial
+                ),
+            )
         # A scatter compiles and runs more slowly than a few masked passes.
         numbers = np.arange(len(counts), dtype="int32")
         masks = jnp.asarray(_segments(counts))[None] == numbers[:, None]

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxrna._internal import tree
+from jaxrna._internal import axes, platforms, tree
 from jaxrna._internal.tree import PyTree
 
 _MAX_UNROLLED_ROWS = 32
@@ -59,23 +59,23 @@ def set_row(stack: PyTree, index: ArrayLike, row: PyTree) -> PyTree:
         return write()
     # On a CPU, XLA would fuse the write with the reshape that a matrix product needs, and
     # copy the whole stack several times. A branch that it cannot see through stops that.
-    return lax.platform_dependent(
+    return platforms.choose(
         cpu=lambda: lax.cond(lax.optimization_barrier(True), write, lambda: stack),
-        default=write,
+        accelerator=write,
     )
 
 
 def _contract(a: Array, b: Array, ndim: int) -> Array:
     """Sums conj(a) * b over the last `ndim` axes of both."""
     a = tree.widen(a)
-    axes = tuple(range(a.ndim - ndim, a.ndim)), tuple(range(b.ndim - ndim, b.ndim))
+    summed = tuple(range(a.ndim - ndim, a.ndim)), tuple(range(b.ndim - ndim, b.ndim))
     sharding = jax.typeof(b).sharding
     # Explicit mesh axes need to be told that a sum over shards is replicated.
     replicated = NamedSharding(sharding.mesh, PartitionSpec())
     return lax.dot_general(
         a.conj(),
         b.astype(a.dtype),
-        (axes, ((), ())),
+        (summed, ((), ())),
         precision=lax.Precision.HIGHEST,
         out_sharding=replicated if any(sharding.spec) else None,
     )
@@ -105,7 +105,22 @@ def cross_inners(
     def column(_: None, v: PyTree) -> tuple[None, Array]:
         return None, row_inners(a, function(v), rows)
 
-    return lax.scan(column, None, b, length=rows)[1].T
+    def columns(unroll: bool) -> Array:
+        return lax.scan(column, None, b, length=rows, unroll=unroll)[1].T
+
+    def in_one_product() -> Array:
+        images = lax.scan(lambda _, v: (None, function(v)), None, b, rows, unroll=True)[1]
+        parts = jax.tree.map(lambda x, y: _contract(x, y, x.ndim - 1).real, a, images)
+        return tree.gathered(parts, tree.real_dtype(a), (rows, rows)).sum(0)
+
+    def on_accelerator() -> Array:
+        # There a loop cuts the graph. Only a single, small problem can afford the copy.
+        is_small = tree.dimension(b) <= rows * platforms.LAUNCH_BOUND
+        return lax.cond(is_small & axes.is_alone(b), in_one_product, lambda: columns(True))
+
+    if rows > _MAX_UNROLLED_ROWS:
+        return columns(False)
+    return platforms.choose(cpu=lambda: columns(False), accelerator=on_accelerator)
 
 
 def gram(stack: PyTree, dtype: DTypeLike) -> Array:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxrna._internal import buffers
+from jaxrna._internal import buffers, platforms
 
 PyTree = Any
 
@@ -134,8 +134,26 @@ def _inners(*leaves: Array) -> Array:
     pairs = zip(map(widen, leaves[::2]), leaves[1::2], strict=True)
     terms = [(a.conj() * b.astype(a.dtype)).real for a, b in pairs]
     if leaves[0].size >= LARGE:
-        return jnp.stack([term.sum() for term in terms])
+        return _sums(*terms)
     return jnp.stack(terms).sum(range(1, leaves[0].ndim + 1))
+
+
+@jax.jit
+def _sums(*terms: Array) -> Array:
+    """The sum of each of several arrays of one shape, with no stack of them in memory."""
+
+    def apart() -> Array:
+        return jnp.stack([term.sum() for term in terms])
+
+    def together() -> Array:
+        # A GPU takes two kernels for a long sum. It fuses selects into one, but no stack.
+        axes = range(1, terms[0].ndim + 1)
+        rows = np.expand_dims(np.arange(len(terms)), tuple(axes))
+        return sum(jnp.where(rows == k, x[None], 0) for k, x in enumerate(terms)).sum(axes)
+
+    if len(terms) == 1 or not LARGE <= terms[0].size <= platforms.LAUNCH_BOUND:
+        return apart()
+    return platforms.choose(cpu=apart, accelerator=together)
 
 
 def inners(*pairs: tuple[PyTree, PyTree]) -> Array:
@@ -146,7 +164,7 @@ def inners(*pairs: tuple[PyTree, PyTree]) -> Array:
 
 def totals(*trees: PyTree) -> Array:
     """The sum of all the entries of each real tree."""
-    parts = jax.tree.map(lambda *leaves: jnp.stack([x.sum() for x in leaves]), *trees)
+    parts = jax.tree.map(_sums, *trees)
     return gathered(parts, real_dtype(trees), (len(trees),)).sum(0)
 
 
@@ -215,10 +233,16 @@ def once(*flags: ArrayLike) -> tuple[Array, ...]:
     """The same flags, each computed only once.
 
     XLA copies a chain of cheap operations into every kernel that uses its result, and on a
-    CPU it ignores barriers. It does not copy a square root.
+    CPU it ignores barriers. It does not copy a square root. On an accelerator the copies
+    are free, and the root would take kernels of its own.
     """
-    roots = jnp.sqrt(jnp.stack([jnp.asarray(flag, "float32") for flag in flags]))
-    return tuple(roots[i] > 0 for i in range(len(flags)))
+
+    def by_roots(*flags: Array) -> tuple[Array, ...]:
+        roots = jnp.sqrt(jnp.stack(flags).astype("float32"))
+        return tuple(roots[i] > 0 for i in range(len(flags)))
+
+    arrays = (jnp.asarray(flag, bool) for flag in flags)
+    return platforms.choose(*arrays, cpu=by_roots, accelerator=lambda *same: same)
 
 
 def matmul(a: Array, b: Array) -> Array:

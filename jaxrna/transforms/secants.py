@@ -7,7 +7,6 @@ any norm, and then gather all its inner products in one round.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -17,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxrna._internal import stacks, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
+from jaxrna.transforms import small_solves
 
 
 class SecantWindow(NamedTuple):
@@ -225,9 +225,8 @@ def least_squares(gram: Array, projections: Array, valid: Array, ridge: ArrayLik
     eye = np.eye(len(valid), dtype=bool)
     matrix = gram + jnp.where(eye, ridge.reshape(-1, 1) * gram, 0)
     matrix = jnp.where(valid[None] & valid[:, None], matrix, eye.astype(gram.dtype))
-    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     rhs = jnp.where(valid, projections, 0)
-    return tree.finite_or_zero(jax.scipy.linalg.cho_solve((factor, True), rhs))
+    return tree.finite_or_zero(small_solves.definite(matrix, rhs))
 
 
 def solve(window: SecantWindow, regularization: Array) -> Array:

@@ -204,6 +204,22 @@ def test_batches_on_a_mesh(sharded, monkeypatch):
         assert_allclose(run_without_gathers(run, sharded), 4 / CURVATURES, rtol=1e-3)
 
 
+def test_small_leaves_are_joined_unless_they_are_on_a_mesh():
+    def solve(c):
+        def step(x):
+            return jax.tree.map(lambda x, c: x / 2 + c, x, c)
+
+        return jaxrna.fixed_point(step, c, rtol=1e-4).x
+
+    def writes(c):
+        return str(jax.make_jaxpr(solve)(c)).count("name=_set_row")
+
+    rows = NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)), ROWS)
+    assert 0 < writes([CURVATURES] * 3) == writes([CURVATURES])
+    found = run_without_gathers(solve, jax.device_put([CURVATURES] * 3, rows))
+    assert_allclose(found, [2 * CURVATURES] * 3, rtol=1e-3)
+
+
 def test_a_batch_that_jit_shards_moves_no_rows():
     def solve(b):
         return jaxrna.fixed_point(lambda x: jnp.cos(x) / 2 + b, b, method=PLAIN).x

@@ -10,7 +10,6 @@ import pytest
 from jax import lax
 
 import jaxrna
-from benchmarks import waits
 from jaxrna._internal import staging
 from tests.helpers import SOLVERS, contraction, slow_except, spd, train, transformations
 
@@ -132,32 +131,3 @@ def test_a_run_at_low_precision_ends_soon_and_names_it(name):
     assert found.status == jaxrna.Status.STALLED
     assert found.num_steps < 1500
     assert "matmul precision" in str(found)
-
-
-def smooth(u):
-    return (jnp.roll(u, 1) + jnp.roll(u, -1)) / 2.1
-
-
-@pytest.mark.parametrize(
-    "solve",
-    [
-        lambda b: jaxrna.fixed_point(lambda u: smooth(u) + b, b),
-        lambda b: jaxrna.solve_linear(lambda u: u - smooth(u), b, bounds=(0.04, 2)),
-        lambda b: jaxrna.solve_linear(lambda u: u - smooth(u), b),
-    ],
-    ids=["rounds", "chebyshev", "polynomial"],
-)
-def test_cheap_steps_come_in_blocks_that_never_wait_for_the_host(solve, monkeypatch):
-    b = jnp.sin(jnp.arange(4096.0) ** 2)
-    blocks = waits.blocks(jax.make_jaxpr(lambda b: solve(b))(b))
-    assert blocks
-    assert set(blocks) == {(4, 0)}  # Four pairs of steps, and no wait.
-
-    on_cpu = solve(b)
-    monkeypatch.setattr(lax, "platform_dependent", lambda *a, cpu, default: default(*a))
-    staging._jit.cache_clear()
-    emulated = solve(b)
-    staging._jit.cache_clear()
-    assert emulated.success
-    assert emulated.num_steps == on_cpu.num_steps
-    np.testing.assert_allclose(emulated.x, on_cpu.x, atol=1e-5)

@@ -2,6 +2,7 @@
 
 import jax
 
+from jaxrna._internal import axes
 from jaxrna._internal.packing import Packed
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.coordinates.output import Function, Output
@@ -18,8 +19,8 @@ def joined(
     It suits only a method that treats all unknowns alike.
     """
     num_small = sum(leaf.size <= _MAX_JOINED_SIZE for leaf in jax.tree.leaves(x0))
-    # On several devices a leaf may be sharded, unknown to its type, and would be gathered.
-    if num_small < 2 or jax.device_count() > 1:
+    # On a mesh a leaf may be sharded, unknown to its type, and would be gathered.
+    if num_small < 2 or axes.spans_devices(x0):
         return function, x0, constraints
     start = Packed.of(x0, _MAX_JOINED_SIZE)
 

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrna._internal import axes, cost
+from jaxrna._internal import axes, cost, platforms
 from jaxrna._internal.tree import PyTree
 
 T = TypeVar("T")
 
 # On a GPU, XLA waits for the host at each turn of a loop whose count is traced. So there
-# the cheap steps come in blocks of this constant length, which divides that of most rounds.
+# the cheap steps come in blocks of this length, which divides that of most rounds. A block
+# is written out, which makes it one graph.
 BLOCK = 8
 
 CheapStep = Callable[[Array, PyTree, Any, Any, Any], tuple[PyTree, Any]]
@@ -83,7 +84,7 @@ def repeat(
             if size == 2:
                 return pair(first, carry)
             ks = first + np.arange(0, size, 2, dtype="int32")
-            return lax.scan(lambda carry, k: (pair(k, carry), None), carry, ks)[0]
+            return lax.scan(lambda c, k: (pair(k, c), None), carry, ks, unroll=True)[0]
 
         num_blocks = (end - taken) // size
         return taken + size * num_blocks, lax.fori_loop(none, num_blocks, block, carry)
@@ -96,7 +97,7 @@ def repeat(
 
     on_cpu = functools.partial(in_blocks, rounds.fast_step, 2, fast_length)
     run = axes.vary(none, axes.varying_in((length, fast_length))), carry
-    taken, carry = lax.platform_dependent(run, cpu=on_cpu, default=on_accelerator)
+    taken, carry = platforms.choose(run, cpu=on_cpu, accelerator=on_accelerator)
     return lax.fori_loop(taken, length, lambda k, c: take(rounds.step, k + 1, c), carry)
 
 

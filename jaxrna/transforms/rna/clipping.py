@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxrna._internal import tree
+from jaxrna._internal import axes, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.transforms.constraints import Box
 
@@ -19,16 +20,28 @@ def descending(face: Box, point: PyTree, step: PyTree, gradient: PyTree) -> PyTr
     def slope(share: Array) -> Array:
         return tree.inner(gradient, optax.tree.sub(target(share), point))
 
-    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return carry[0] / 2, slope(carry[0] / 2)
+    def is_too_long(share: Array, slope: Array) -> Array:
+        return (slope > 0) & (share > tree.eps(slope))
+
+    def in_turn(first: Array) -> Array:
+        return lax.while_loop(
+            lambda carry: is_too_long(*carry),
+            lambda carry: (carry[0] / 2, slope(carry[0] / 2)),
+            (jnp.ones_like(first), first),
+        )[0]
+
+    def at_once(first: Array) -> Array:
+        def longest() -> Array:
+            halvings = np.arange(1, jnp.finfo(first.dtype).nmant + 1)
+            shares = jnp.asarray(0.5**halvings, first.dtype)
+            # Without a barrier, XLA would find this branch cheap, and always run it.
+            slopes = lax.optimization_barrier(jax.vmap(slope)(shares))
+            return jnp.where(is_too_long(shares, slopes), 0, shares).max()
+
+        return lax.cond(first > 0, longest, lambda: jnp.ones_like(first))
 
     first = slope(jnp.ones((), tree.real_dtype(point)))
-    share, _ = lax.while_loop(
-        lambda carry: (carry[1] > 0) & (carry[0] > tree.eps(first)),
-        halve,
-        (jnp.ones_like(first), first),
-    )
-    return target(share)
+    return target(axes.in_one_graph(first, usual=in_turn, uncut=at_once))
 
 
 def updates_to(box: Box, target: PyTree, params: PyTree) -> PyTree:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import matmul
 from jaxrna.transforms import secants
+from jaxrna.transforms.small_solves import lower_triangular
 
 # Where the curvature changes fast, as on a sum of cosines, old pairs mislead. So λ grows by
 # this times a pair's squared asymmetry.
@@ -40,8 +40,8 @@ class Model(NamedTuple):
 
     def products_with(self, step: "Step") -> Array:
         """Dᴴ times the step, without reading D."""
-        terms = self.curvatures * step.alpha[:, None] + self.gram * step.beta[:, None]
-        return -(terms.sum(0) + step.h * self.projections)
+        products = matmul(step.alpha, self.curvatures) + matmul(step.beta, self.gram)
+        return -(products + step.h * self.projections)
 
 
 class Step(NamedTuple):
@@ -112,12 +112,7 @@ def lbfgs(model: Model, h: Array, corrections: ArrayLike = 1.0) -> Step:
 
     eye = np.eye(len(model.valid), dtype=bool)
     lower = by_age(jnp.where(eye & ~model.valid[None], 1, model.curvatures))
-    a = by_age(solve_triangular(lower, by_age(model.slopes), lower=True))
-    terms = (
-        jnp.where(eye, model.curvatures / jnp.reshape(corrections, (-1, 1)), 0)
-        + h * model.gram
-    )
-    rhs = jnp.where(model.valid, (terms * a[None]).sum(1) - h * model.projections, 0)
-    return Step(
-        by_age(solve_triangular(lower, by_age(rhs), lower=True, trans=1)), -h * a, h
-    )
+    a = by_age(lower_triangular(lower, by_age(model.slopes)))
+    own = jnp.diagonal(model.curvatures) / corrections * a
+    rhs = jnp.where(model.valid, own + h * (matmul(model.gram, a) - model.projections), 0)
+    return Step(by_age(lower_triangular(lower, by_age(rhs), transposed=True)), -h * a, h)
