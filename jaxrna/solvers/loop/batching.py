@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrna._internal import axes, sizes
+from jaxrna._internal import axes, platforms, sizes
 from jaxrna._internal.cost import Work
 from jaxrna._internal.tree import PyTree, where_changed
 from jaxrna.solvers.loop import chunk_width
@@ -26,9 +26,12 @@ from jaxrna.solvers.loop.chunk_width import Plan
 T = TypeVar("T")
 
 # Gathering a chunk and writing it back costs about two passes, so an epoch is much longer.
+# But an element that finishes idles for half of one, which tells on solves of 30 steps.
 # Later epochs add an eighth to the count, so that a long run has few of them.
-_MIN_EPOCH = 32
+_MIN_EPOCH = 16
 _NEVER = np.int32(2**31 - 1)
+
+STEPS = "steps"  # The name of the loop between two pauses, in profiles and compiled plans.
 
 
 class _State(NamedTuple):
@@ -48,12 +51,24 @@ class Pause(NamedTuple):
     work: Callable[[Any], Any]
 
 
+class Watch(NamedTuple):
+    """`look(count, carry)` follows the steps whose count is a multiple of `every`.
+
+    It may follow others too. It lies outside the loop of the steps, since a GPU would wait
+    for the host at each step to learn whether a callback is due.
+    """
+
+    every: int
+    look: Callable[[Array, Any], None]
+
+
 def while_loop(
     is_running: Callable[[T], Array],
     step: Callable[[Array, T], T],
     count: Array,
     carry: T,
     pause: Pause | None = None,
+    watch: Watch | None = None,
 ) -> tuple[Array, T]:
     """Repeats `carry = step(count, carry)` and `count += 1` while `is_running(carry)`.
 
@@ -89,8 +104,24 @@ def while_loop(
         def is_unfinished(state: _State) -> Array:
             return goes_on(state, axes.max_over_batch(state.running))
 
+        def steps(is_wanted: Callable[[_State], Array], state: _State) -> _State:
+            if watch is None:
+                with jax.named_scope(STEPS):
+                    return lax.while_loop(is_wanted, advance, state)
+
+            def watched(first: _State) -> _State:
+                last = first.passes + -first.passes % watch.every
+                with jax.named_scope(STEPS):
+                    new = lax.while_loop(
+                        lambda now: is_wanted(now) & (now.passes <= last), advance, first
+                    )
+                watch.look(new.passes - 1, structure.unflatten(new.carry))
+                return new
+
+            return lax.while_loop(is_wanted, watched, state)
+
         if pause is None:
-            return lax.while_loop(is_unfinished, advance, state)
+            return steps(is_unfinished, state)
         is_due, work = pause
 
         def is_unpaused(state: _State) -> Array:
@@ -98,7 +129,7 @@ def while_loop(
             return goes_on(state, ~axes.max_over_batch(pauses))
 
         def leg(state: _State) -> _State:
-            state = lax.while_loop(is_unpaused, advance, state)
+            state = steps(is_unpaused, state)
             old = structure.unflatten(state.carry)
             pauses = axes.true_unless_batched(is_due(old))
             new = where_changed(pauses, axes.on_mesh(work(old)), old)
@@ -197,8 +228,8 @@ def _planned(batch: _Batch, *inputs: Any) -> _Run:
     elsewhere = chunk_width.plan(chunk_width.ACCELERATOR, *counts)
     if on_cpu == elsewhere:
         return following(on_cpu)
-    branches = {"cpu": following(on_cpu), "default": following(elsewhere)}
-    return functools.partial(lax.platform_dependent, **branches)
+    branches = {"cpu": following(on_cpu), "accelerator": following(elsewhere)}
+    return functools.partial(platforms.choose, **branches)
 
 
 def _run_in_epochs(

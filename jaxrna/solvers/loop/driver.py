@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 from jaxrna._internal.packing import unpacked
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import batching, reporting, rounds
+from jaxrna.solvers.loop.progress_bar import TURNS_BETWEEN_DRAWS
 from jaxrna.solvers.loop.reporting import Options, Tally
 from jaxrna.solvers.loop.rounds import CheapStep, Rounds
 from jaxrna.solvers.solution import Iterate, Solution, Status
@@ -132,19 +133,20 @@ def iterate(
 ) -> Solution:
     """Runs the whole loop on the device."""
 
-    def one_pass(count: Array, loop: Loop) -> Loop:
+    def one_pass(_: Array, loop: Loop) -> Loop:
         if solver.rounds is not None:
             loop = _round(solver, solver.rounds, options, loop)
         loop, now = step(solver, options, loop, solver.evaluate(loop.x, loop.state))
-        loop.tally.draw(count, now)
-        return loop
+        return loop._replace(tally=loop.tally.noting(now))
 
+    redraw = batching.Watch(TURNS_BETWEEN_DRAWS, lambda turn, loop: loop.tally.redraw(turn))
     _, loop = batching.while_loop(
         lambda loop: loop.is_running,
         one_pass,
         jnp.zeros((), jnp.int32),
         start(solver, max_steps, options)[0],
         batching.Pause(lambda loop: loop.is_due, lambda loop: checkpoint(solver, loop)[0]),
+        redraw if options.progress else None,
     )
     return finish(solver, loop)
 

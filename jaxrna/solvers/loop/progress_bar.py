@@ -8,13 +8,14 @@ import itertools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from tqdm import tqdm
 
 from jaxrna._internal.axes import max_over_batch
 
-_TURNS_BETWEEN_DRAWS = 10  # Each draw stops the device for a call to the host.
+TURNS_BETWEEN_DRAWS = 10  # Each draw stops the device for a call to the host.
 
 _numbers = itertools.count()
 _bars: dict[int, tqdm] = {}
@@ -24,17 +25,23 @@ class ProgressBar(NamedTuple):
     """The bar of one run."""
 
     number: Array
+    norm: Array  # The residual to show next.
 
     @classmethod
     def open(cls) -> "ProgressBar":
         """A bar that no other run uses."""
-        return cls(jax.pure_callback(_next_number, jax.ShapeDtypeStruct((), np.int32)))
+        number = jax.pure_callback(_next_number, jax.ShapeDtypeStruct((), np.int32))
+        return cls(number, jnp.zeros((), float))
 
-    def report(self, turn: Array, steps: Array, limit: Array, norm: Array) -> None:
+    def noting(self, norm: Array) -> "ProgressBar":
+        """The bar with a new residual."""
+        return self._replace(norm=norm.astype(self.norm.dtype))
+
+    def report(self, turn: Array, steps: Array, limit: Array) -> None:
         """Draws the bar on every few turns of the loop."""
-        shown = [max_over_batch(x) for x in (steps, limit, norm)]
+        shown = [max_over_batch(x) for x in (steps, limit, self.norm)]
         lax.cond(
-            turn % _TURNS_BETWEEN_DRAWS == 0,
+            turn % TURNS_BETWEEN_DRAWS == 0,
             lambda: jax.debug.callback(_draw, self.number, *shown),
             lambda: None,
         )

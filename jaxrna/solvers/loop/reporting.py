@@ -93,10 +93,18 @@ class Tally(NamedTuple):
             rows=(stacks.set_row(trace, self.num_steps, row), recorded)
         ), fields
 
-    def draw(self, turn: Array, now: Iterate) -> None:
+    def noting(self, now: Iterate) -> "Tally":
+        """Keeps what the progress bar will show of this point."""
+        return self._replace(bar=self.bar and self.bar.noting(now.residual_norm))
+
+    def redraw(self, turn: Array) -> None:
         """Updates the progress bar. `turn` is the same for all elements of a batch."""
         if self.bar is not None:
-            self.bar.report(turn, self.num_steps, self.max_steps, now.residual_norm)
+            self.bar.report(turn, self.num_steps, self.max_steps)
+
+    def draw(self, turn: Array, now: Iterate) -> None:
+        """Both at once, for a loop that the host runs."""
+        self.noting(now).redraw(turn)
 
     def complete(self, solution: Solution) -> Solution:
         """Closes the progress bar, and gives the solution its trace."""

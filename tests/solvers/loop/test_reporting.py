@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_allclose
 
 import jaxrna
 from jaxrna import Status
 from jaxrna.solvers.loop import progress_bar
+from jaxrna.solvers.loop.batching import STEPS
 from tests.helpers import SOLVERS, spd
 
 A, B = np.float32(spd(np.linspace(0.1, 1, 30))), np.linspace(1, 2, 30, dtype="float32")
@@ -88,6 +90,37 @@ def test_a_trace_too_large_is_refused_at_once():
         jaxrna.fixed_point(jnp.cos, 1.0, trace=True, max_steps=10**9)
     with pytest.raises(ValueError, match="record less"):
         jaxrna.fixed_point(jnp.cos, np.ones(10**5), trace=lambda now: now.x)
+
+
+def loops(jaxpr):
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "while":
+            yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from loops(inner)
+
+
+def test_the_bar_is_drawn_every_ten_steps_from_outside_their_loop(monkeypatch):
+    drawn = []
+    monkeypatch.setattr(progress_bar, "_draw", lambda _, *shown: drawn.append(shown))
+
+    def solve(x0):
+        options = {"method": optax.sgd(1.0), "max_steps": 35, "progress": True}
+        return jaxrna.fixed_point(lambda x: 0.99 * x, x0, **options).x
+
+    named = [
+        loop
+        for loop in loops(jax.make_jaxpr(solve)(1.0).jaxpr)
+        if str(loop.source_info.name_stack).endswith(STEPS)
+    ]
+    assert named
+    assert not any(loop.effects for loop in named)
+
+    solve(1.0).block_until_ready()
+    jax.effects_barrier()
+    steps, norms = np.array(sorted((int(n), float(norm)) for n, _, norm, *_ in drawn)).T
+    assert steps.tolist() == [0, 10, 20, 30, 35]
+    assert_allclose(norms, 0.01 * 0.99**steps, rtol=1e-3)
 
 
 @pytest.mark.slow
