@@ -20,12 +20,16 @@ class Platform(NamedTuple):
     second_loop: int
 
 
-CPU = Platform(640, 16, 2**17, 2 * 10**7)  # Fitted to timings.
-# Not measured: from a launch of 4 µs, and 2.5e11 entries a second.
-ACCELERATOR = Platform(10**6, 1_000, 2**22, 5 * 10**8)
+CPU = Platform(160, 16, 2**17, 2 * 10**7)  # Fitted to timings.
+# Not timed: from a launch of 4 µs, and 2.5e11 entries a second. In the plans that XLA
+# compiles for a batch on an H100, it fuses 15 to 22 operations into each launch.
+LAUNCH = 10**6
+ACCELERATOR = Platform(LAUNCH // 16, 1_000, 2**22, 5 * 10**8)
 _MIN_WIDTH = 2  # With a batch axis of length 1, XLA copies the history at every step.
 _MIN_CHUNKS = 3  # With fewer there is too little to gain for the longer compilation.
-_SLOW_SHARE = 1 / 8  # A sweep over momentum has about one bad value in eight.
+# The slowest elements keep a whole chunk running. Where difficulty ranges over decades,
+# about this share of a batch takes several times as long as the mean.
+_SLOW_SHARE = 1 / 16
 _TOLERATED_LOSS = 0.1  # To fixed costs, in a batch whose elements finish together.
 
 
