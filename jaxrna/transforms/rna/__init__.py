@@ -26,7 +26,7 @@ _RECENT_VALUES = 20
 _RECENT_VALUES_RESCALED = 5
 # Pairs beyond twice the unknowns add nothing. With more than 20 the small solves cost more
 # time than they save, and for a large problem so does reading the history.
-_MEMORY_BY_UNKNOWNS = (4, 8), (100_000, 20)
+_MEMORY_BY_UNKNOWNS = (4, 8), (8, 16), (100_000, 20)
 
 
 class _ReachedError(Exception):
