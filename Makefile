@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
+ON_DEVICE = tests/devices/test_forms.py tests/solvers/test_principles.py tests/sweeps \
+	$(wildcard tests/solvers/loop/test_accuracy.py tests/solvers/derivatives tests/solvers/newton)
 
 .PHONY: demo bench figures test test-slow test-newest lint docs notebooks
-.PHONY: check-bare check-install
+.PHONY: plans test-plans test-gpu check-bare check-install
 
 demo: .venv/bench.installed
 	$(BIN)/python -m benchmarks.demo
@@ -11,6 +13,10 @@ demo: .venv/bench.installed
 # For some of the tables only: make bench ONLY="minimize large"
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# Counts what an H100 would run. It needs Linux, but no GPU.
+plans: .venv-plans/installed
+	JAX_PLATFORMS=cpu .venv-plans/bin/python -m benchmarks.plans
 
 # Puts the plots of the last `make bench` into the docs.
 figures:
@@ -25,6 +31,15 @@ test: .venv/dev.installed
 # The rest of the tests, the pages of the docs and the notebooks.
 test-slow: .venv/dev.installed
 	$(BIN)/$(PYTEST) -m slow $(TESTS)
+
+# Accuracy, derivatives and sweeps, on the default device, in one process. On a CPU,
+# TESTS=--gpu-path runs the forms that an accelerator would get.
+test-gpu: .venv/dev.installed
+	$(BIN)/python -c 'import jax; print("JAX", jax.__version__, jax.devices()[0].device_kind)'
+	$(BIN)/pytest --quiet --optimized -m "not slow" $(ON_DEVICE) $(TESTS)
+
+test-plans: .venv-plans/installed
+	JAX_PLATFORMS=cpu .venv-plans/bin/pytest --quiet --optimized tests/devices/gpu_plans.py $(TESTS)
 
 # `make test` on the newest JAX and optax. It upgrades them at each run.
 test-newest:
@@ -60,6 +75,11 @@ newest_venv = { python=$$(.ci/newest-python) && "$$python" -m venv $(1); } \
 # uv is several times faster than pip, but does not read pip's settings, such as a mirror.
 install = { $(1)/bin/pip install --quiet uv && $(1)/bin/uv pip install --quiet --python $(1)/bin/python $(2); } \
 	|| $(1)/bin/pip install --quiet $(2)
+
+.venv-plans/installed: pyproject.toml
+	test -x .venv-plans/bin/python || $(PYTHON) -m venv .venv-plans
+	$(call install,.venv-plans,--editable '.[plans]')
+	touch $@
 
 .venv/%.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
