@@ -149,7 +149,8 @@ def _sums(*terms: Array) -> Array:
         # A GPU takes two kernels for a long sum. It fuses selects into one, but no stack.
         axes = range(1, terms[0].ndim + 1)
         rows = np.expand_dims(np.arange(len(terms)), tuple(axes))
-        return sum(jnp.where(rows == k, x[None], 0) for k, x in enumerate(terms)).sum(axes)
+        parts = (jnp.where(rows == k, x[None], 0) for k, x in enumerate(terms))
+        return functools.reduce(jnp.add, parts).sum(axes)
 
     if len(terms) == 1 or not LARGE <= terms[0].size <= platforms.LAUNCH_BOUND:
         return apart()

@@ -108,14 +108,15 @@ def while_loop(
             if watch is None:
                 with jax.named_scope(STEPS):
                     return lax.while_loop(is_wanted, advance, state)
+            every, look = watch
 
             def watched(first: _State) -> _State:
-                last = first.passes + -first.passes % watch.every
+                last = first.passes + -first.passes % every
                 with jax.named_scope(STEPS):
                     new = lax.while_loop(
                         lambda now: is_wanted(now) & (now.passes <= last), advance, first
                     )
-                watch.look(new.passes - 1, structure.unflatten(new.carry))
+                look(new.passes - 1, structure.unflatten(new.carry))
                 return new
 
             return lax.while_loop(is_wanted, watched, state)
