@@ -215,7 +215,7 @@ def test_small_leaves_are_joined_unless_they_are_on_a_mesh():
         return str(jax.make_jaxpr(solve)(c)).count("name=_set_row")
 
     rows = NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)), ROWS)
-    assert 0 < writes([CURVATURES] * 3) == writes([CURVATURES])
+    assert 0 < writes([CURVATURES] * 3) == writes([CURVATURES] * 2)
     found = run_without_gathers(solve, jax.device_put([CURVATURES] * 3, rows))
     assert_allclose(found, [2 * CURVATURES] * 3, rtol=1e-3)
 

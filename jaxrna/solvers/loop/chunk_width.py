@@ -20,7 +20,7 @@ class Platform(NamedTuple):
     second_loop: int
 
 
-CPU = Platform(160, 16, 2**17, 2 * 10**7)  # Fitted to timings.
+CPU = Platform(320, 16, 2**17, 2 * 10**7)  # Fitted to timings.
 # Not timed: from a launch of 4 µs, and 2.5e11 entries a second. In the plans that XLA
 # compiles for a batch on an H100, it fuses 15 to 22 operations into each launch.
 LAUNCH = 10**6
@@ -30,6 +30,9 @@ _MIN_CHUNKS = 3  # With fewer there is too little to gain for the longer compila
 # The slowest elements keep a whole chunk running. Where difficulty ranges over decades,
 # about this share of a batch takes several times as long as the mean.
 _SLOW_SHARE = 1 / 16
+# Each chunk reads anew the shared data that the cache cannot hold, as in a sweep over a
+# large table. Then there are fewer chunks.
+_SHARE_IF_UNCACHED = 1 / 8
 _TOLERATED_LOSS = 0.1  # To fixed costs, in a batch whose elements finish together.
 
 
@@ -43,7 +46,7 @@ class Plan(NamedTuple):
 def first_guess(size: int, whole: Work) -> Plan:
     """The plan for a CPU if nothing is shared. No other plan has narrower chunks."""
     each = whole.multiplications / max(size, 1)
-    return _plan(CPU, size, CPU.per_operation * whole.operations, each)
+    return _plan(CPU, size, CPU.per_operation * whole.operations, each, _SLOW_SHARE)
 
 
 def plan(platform: Platform, size: int, whole: Work, width: int, chunk: Work) -> Plan:
@@ -59,12 +62,15 @@ def plan(platform: Platform, size: int, whole: Work, width: int, chunk: Work) ->
     fixed, each = split(whole.multiplications, chunk.multiplications)
     uncached = max(split(whole.reads, chunk.reads)[0] - platform.cached_entries, 0)
     fixed += platform.per_operation * operations + platform.per_shared_entry * uncached
-    return _plan(platform, size, fixed, each + platform.per_operation * more_operations)
+    each += platform.per_operation * more_operations
+    return _plan(
+        platform, size, fixed, each, _SHARE_IF_UNCACHED if uncached else _SLOW_SHARE
+    )
 
 
-def _plan(platform: Platform, size: int, fixed: float, each: float) -> Plan:
+def _plan(platform: Platform, size: int, fixed: float, each: float, share: float) -> Plan:
     busy = fixed / max(each, 1)  # So many elements cost as much as `fixed`.
-    wanted = min(max(_SLOW_SHARE * size, busy), busy / _TOLERATED_LOSS)
+    wanted = min(max(share * size, busy), busy / _TOLERATED_LOSS)
     chunks = round(size / max(wanted, _MIN_WIDTH))
     if chunks < _MIN_CHUNKS:
         return Plan(size, size)
