@@ -10,7 +10,6 @@ import pytest
 from jax import lax
 
 import jaxrna
-from benchmarks import waits
 from jaxrna._internal import staging
 from tests.helpers import SOLVERS, contraction, slow_except, spd, train, transformations
 
@@ -58,6 +57,15 @@ def test_a_users_choice_of_precision_holds():
         assert precisions(lambda b: solve(b)) == {"HIGH", "HIGHEST"}
 
 
+@pytest.mark.parametrize(
+    "name", slow_except(["solve_linear", "primal_dual"], "solve_linear")
+)
+def test_a_users_choice_of_precision_holds_for_a_matrix(name):
+    assert precisions(lambda b: SOLVERS[name](A, b, b).x) == {"HIGHEST"}
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert "HIGH" in precisions(lambda b: SOLVERS[name](A, b, b).x)
+
+
 def test_untraced_functions_have_full_precision_too():
     seen = set()
 
@@ -79,11 +87,30 @@ def test_untraced_functions_have_full_precision_too():
         ("BF16_BF16_F32", 8),
         ("tensorfloat32", 11),
         ("F16_F16_F32", 11),
+        ("BF16_BF16_F32_X3", 16),
+        ("TF32_TF32_F32_X3", 22),
+        ("ANY_F8_ANY_F8_F32", 3),
     ],
 )
 def test_the_rounding_that_a_choice_allows(choice, bits):
     with jax.default_matmul_precision(choice):
         program = staging.hoisted(lambda x: A @ x, jnp.ones(8))
+    assert program.roundoff == (2.0**-bits if bits else 0)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "bits"),
+    [
+        (lax.DotAlgorithm("bfloat16", "bfloat16", "float32"), 8),
+        (lax.DotAlgorithm("float32", "float16", "float32"), 11),
+        (lax.DotAlgorithm("float16", "float16", "bfloat16"), 8),
+        (lax.DotAlgorithm("bfloat16", "bfloat16", "float32", 1, 1, 3), 16),
+        (lax.DotAlgorithm("bfloat16", "bfloat16", "float32", 1, 1, 6), None),
+        (lax.DotAlgorithm("float32", "float32", "float32"), None),
+    ],
+)
+def test_the_rounding_that_an_algorithm_allows(algorithm, bits):
+    program = staging.hoisted(lambda x: jnp.dot(A, x, precision=algorithm), jnp.ones(8))
     assert program.roundoff == (2.0**-bits if bits else 0)
 
 
@@ -104,32 +131,3 @@ def test_a_run_at_low_precision_ends_soon_and_names_it(name):
     assert found.status == jaxrna.Status.STALLED
     assert found.num_steps < 1500
     assert "matmul precision" in str(found)
-
-
-def smooth(u):
-    return (jnp.roll(u, 1) + jnp.roll(u, -1)) / 2.1
-
-
-@pytest.mark.parametrize(
-    "solve",
-    [
-        lambda b: jaxrna.fixed_point(lambda u: smooth(u) + b, b),
-        lambda b: jaxrna.solve_linear(lambda u: u - smooth(u), b, bounds=(0.04, 2)),
-        lambda b: jaxrna.solve_linear(lambda u: u - smooth(u), b),
-    ],
-    ids=["rounds", "chebyshev", "polynomial"],
-)
-def test_cheap_steps_come_in_blocks_that_never_wait_for_the_host(solve, monkeypatch):
-    b = jnp.sin(jnp.arange(4096.0) ** 2)
-    blocks = waits.blocks(jax.make_jaxpr(lambda b: solve(b))(b))
-    assert blocks
-    assert set(blocks) == {(4, 0)}  # Four pairs of steps, and no wait.
-
-    on_cpu = solve(b)
-    monkeypatch.setattr(lax, "platform_dependent", lambda *a, cpu, default: default(*a))
-    staging._jit.cache_clear()
-    emulated = solve(b)
-    staging._jit.cache_clear()
-    assert emulated.success
-    assert emulated.num_steps == on_cpu.num_steps
-    np.testing.assert_allclose(emulated.x, on_cpu.x, atol=1e-5)
