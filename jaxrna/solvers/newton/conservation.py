@@ -28,8 +28,8 @@ class Split(NamedTuple):
 
 Attempt = Callable[[Linear, PyTree, Limits], tuple[PyTree, Array]]
 """`attempt(operator, b, limits)` gives x, and whether it is right. It is a pytree."""
-Splitter = Callable[[Linear, PyTree, Limits], tuple[Split, Array]]
-"""The same, but it gives a `Split`."""
+Splitter = Callable[[Linear, PyTree], tuple[Split, Array]]
+"""`splitter(operator, b)` gives a `Split`, and whether it is right. It is a pytree."""
 
 # In epsilons of v. The solves aim at the first for Av. Beyond the second, v is a slow mode,
 # whose part in the gradient is the largest of all.

@@ -139,7 +139,7 @@ def tied(tangents: PyTree) -> PyTree:
 def _forward(task: Task, matvec: Linear, b: PyTree, start: PyTree) -> PyTree:
     """J#·b + P·dx₀."""
     splitter = _splitter(task, is_adjoint=False, seeks_null=start is not None)
-    split = functools.partial(_split, splitter, task, matvec)
+    split = functools.partial(_split, splitter, matvec)
     if start is None:
         found = split(b)
         return _nan_unless(found.is_in_range, found.x)
@@ -157,7 +157,7 @@ def _backward(task: Task, adjoint: Linear, w: PyTree, has_start: bool) -> tuple[
     if task.equation.kind.may_conserve and task.adjoint_steps is None:
         is_harmless = conservation.harm_test(task.residual, task.parameters, task.x)
     splitter = _splitter(task, True, seeks_null=has_start or is_harmless is not None)
-    found = _split(splitter, task, adjoint, w)
+    found = _split(splitter, adjoint, w)
     exists = found.is_in_range
     if is_harmless is not None:
         exists = _or_harmless(found, is_harmless=staging.detach(is_harmless))
@@ -197,13 +197,18 @@ def _splitter(task: Task, is_adjoint: bool, seeks_null: bool) -> Splitter:
     if task.adjoint_steps is None and dense.suits(task.x):
         is_exact = bool(equation.linear) and equation.linear.exact_b is not None
         return Partial(refinement.split, equation.kind, is_exact, task.x)
-    if task.adjoint_steps is not None and equation.kind.may_conserve:
-        return Partial(conservation.whole, Partial(krylov.within_budget))
     if precondition is not None and is_adjoint and not equation.is_hermitian:
         precondition = linearization.adjoint_if_any(precondition, task.x) or precondition
-    seeks_null = seeks_null and equation.kind.may_conserve
-    split = conservation.split if seeks_null else conservation.whole
-    return Partial(split, krylov.attempt(equation, precondition))
+    attempt, seeks_null = (
+        krylov.attempt(equation, precondition),
+        seeks_null and equation.kind.may_conserve,
+    )
+    if task.adjoint_steps is not None and equation.kind.may_conserve:
+        attempt = Partial(krylov.within_budget)
+    split = Partial(conservation.split if seeks_null else conservation.whole, attempt)
+    # Numbers in a function would be static, and each new one would compile again.
+    settings = jax.tree.map(jnp.asarray, (task.limits, task.adjoint_steps))
+    return Partial(krylov.split, split, *settings)
 
 
 def _is_symmetric(matvec: Linear, like: PyTree) -> Array:
@@ -214,30 +219,18 @@ def _is_symmetric(matvec: Linear, like: PyTree) -> Array:
     return abs(sides[0] - sides[1]) <= stopping.default_rtol(like) * tree.norm((au, av))
 
 
-def _split(splitter: Splitter, task: Task, matvec: Linear, b: PyTree) -> Split:
+def _split(splitter: Splitter, matvec: Linear, b: PyTree) -> Split:
     functions = {"splitter": splitter, "matvec": staging.hoisted(matvec, b)}
-    return _split_or_nan(b, task.limits, task.adjoint_steps, **staging.detach(functions))
+    return _split_or_nan(b, **staging.detach(functions))
 
 
 @staging.compiled
-def _split_or_nan(
-    b: PyTree, limits: Limits, adjoint_steps: Any, *, splitter: Splitter, matvec: Linear
-) -> Split:
-    size, rtol = tree.norm(b), limits.rtol
-    if adjoint_steps is not None and rtol is None:  # Its result will not be tested.
-        rtol = 1.0
-    if rtol is not None:
-        loosest = stopping.default_rtol(b) / 10
-        rtol = jnp.maximum(tree.as_real(rtol, size.dtype).clip(0, loosest), 4 * tree.eps(b))
-    steps = adjoint_steps
-    if steps is None:
-        steps = jnp.maximum(jnp.asarray(limits.max_steps, jnp.int32), stopping.MAX_STEPS)
-    unit = tree.combine((tree.reciprocal_or_one(size), b))
-    found, is_right = splitter(matvec, unit, Limits(rtol, 0.0, steps))
-    if adjoint_steps is not None:
-        is_right = jnp.isfinite(tree.norm(matvec(unit)))
-    factor = jnp.where(is_right, size, jnp.nan)
-    x, null = (tree.combine((factor, part)) for part in (found.x, found.null))
-    found = Split(x, null, found.is_in_range & is_right)
-    zeros = tree.zeros(b)
-    return optax.tree.where(size == 0, Split(zeros, zeros, size == 0), found)
+def _split_or_nan(b: PyTree, *, splitter: Splitter, matvec: Linear) -> Split:
+    """Zero has the answer zero, whatever the operator."""
+    (found, is_right), is_zero = splitter(matvec, b), tree.max_abs(b) == 0
+
+    def checked(part: Array) -> Array:
+        return jnp.where(is_zero, 0, jnp.where(is_right, part, jnp.nan))
+
+    x, null = jax.tree.map(checked, (found.x, found.null))
+    return Split(x, null, (found.is_in_range & is_right) | is_zero)

@@ -25,7 +25,8 @@ from jaxrna.transforms.constraints import Box
 
 CUT = 4  # Of λ after a rejection. It grows by as much after a trial that is accepted.
 MAX_DRIFT = 0.3  # Of J along a step. Towards a double root it halves.
-_LEAST_SHRINK = 0.95  # Towards a root of multiplicity m, e shrinks by 1 - 1/m.
+# Towards a root of multiplicity m, each correction is 1 - 1/m of the last.
+_MOST_SHRINK, _LEAST_SHRINK = 0.25, 0.95
 
 
 class Sample(NamedTuple):
@@ -60,7 +61,7 @@ class State(NamedTuple):
     """The last accepted sample, and what the trial after it has shown."""
 
     sample: Sample
-    error: Array  # The correction, as a share of the size of its leaf, in the worst leaf.
+    error: Array  # See `error_of`.
     damping: Array  # λ for the next trial. It is 0 before the first point.
     is_probing: Array  # Whether the next trial is no step, but a test of the Jacobian.
     is_root: Array
@@ -80,6 +81,11 @@ def sizes(x: PyTree, x0: PyTree) -> Array:
     now, first = _maxima(x, x0)
     first = jnp.where(first > 0, first, jnp.maximum(now, first).max())
     return jnp.maximum(now, accuracy.NEAR_ZERO * jnp.minimum(first, 1))
+
+
+def error_of(sample: Sample, x0: PyTree) -> Array:
+    """The correction as a share of the size of its leaf, in the worst leaf."""
+    return _largest_share(_maxima(sample.correction)[0], sizes(sample.point.x, x0))
 
 
 def next_point(state: State, x0: PyTree) -> PyTree:
@@ -123,7 +129,8 @@ def update(state: State, trial: Trial, x0: PyTree, is_minimum: bool = False) -> 
     is_steady = is_full & new.is_defined & (drift <= MAX_DRIFT * last)
     was_small = (state.error <= limits.small) & ~is_first
     is_resolved = _is_resolved(new, own_sizes)
-    is_multiple = was_small & (error <= limits.tiny) & (length < _LEAST_SHRINK * last)
+    is_multiple = was_small & (error <= limits.tiny)
+    is_multiple &= (_MOST_SHRINK * last < length) & (length < _LEAST_SHRINK * last)
     has_converged = accepts & jnp.where(is_steady, is_resolved, is_multiple)
     is_noise = ~accepts & is_steady & was_small & (error <= limits.small) & ~_is_cut(old)
     # The residual must rise as J says. One that has been rounded to zero stays there.
@@ -136,7 +143,7 @@ def update(state: State, trial: Trial, x0: PyTree, is_minimum: bool = False) -> 
             jnp.where(is_first, 1, jnp.minimum(CUT * state.damping, 1)),
             state.damping / CUT,
         ),
-        is_probing=accepts & new.is_defined & (error <= tree.eps(x0)),
+        is_probing=accepts & new.is_defined & is_resolved,
         is_root=jnp.where(state.is_probing, passes_probe, has_converged | is_noise),
     )
 

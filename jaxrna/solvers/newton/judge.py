@@ -11,6 +11,7 @@ start lies in the others, and J⁻¹r finds it there.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,7 +24,9 @@ from jaxrna.solvers.loop import accuracy, batching
 from jaxrna.solvers.loop.driver import Shown
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.newton import corrections, dense, iteration, krylov
+from jaxrna.solvers.newton.corrections import Measurement
 from jaxrna.solvers.newton.equation import Equation, Kind
+from jaxrna.solvers.newton.iteration import Sample
 from jaxrna.solvers.newton.linearization import Linearizer, linearizer
 from jaxrna.solvers.solution import Solution, Status
 
@@ -31,6 +34,12 @@ from jaxrna.solvers.solution import Solution, Status
 _MAX_CORRECTIONS, _MAX_KRYLOV_CORRECTIONS = 30, 8
 _LEAST_DAMPING = 1 / 16  # For a peak whose height is off by half.
 _MAX_RESCUE = 0.5  # Of its size. A run that has stalled further out may have no answer.
+
+
+class _Result(NamedTuple):
+    point: Shown
+    status: Array
+    num_evals: Array
 
 
 class _Check(NamedTuple):
@@ -45,7 +54,7 @@ def judged(found: Solution, equation: Equation, x0: PyTree, limits: Limits) -> S
     if limits.rtol is not None or tree.dimension(x0) == 0:
         return found
     point = Shown(found.x, found.residual_norm, found.value, found.aux)
-    data = staging.detach((point, found.status, found.num_evals, x0, limits.atol))
+    data = staging.detach((_Result(point, found.status, found.num_evals), x0, limits.atol))
     parts = staging.detach(
         {"equation": equation, "linearize": linearizer(equation.evaluate, x0)}
     )
@@ -55,57 +64,76 @@ def judged(found: Solution, equation: Equation, x0: PyTree, limits: Limits) -> S
 
 @staging.compiled
 def _judged(
-    point: Shown,
-    status: Array,
-    num_evals: Array,
-    x0: PyTree,
-    atol: Array,
-    *,
-    equation: Equation,
-    linearize: Linearizer,
-) -> tuple[Shown, Array, Array]:
+    found: _Result, x0: PyTree, atol: Array, *, equation: Equation, linearize: Linearizer
+) -> _Result:
     linearization, is_dense = linearize(), dense.suits(x0)
     if linearization is None or (
         linearization.is_adjoint and not (is_dense or equation.is_hermitian)
     ):
-        return point, status, num_evals
-    may_move = is_dense or not equation.kind.may_conserve
-    most = (_MAX_CORRECTIONS if is_dense else _MAX_KRYLOV_CORRECTIONS) if may_move else 1
-    small, budget = accuracy.correction_limits(x0).small, krylov.budget(equation, num_evals)
-    has_passed = status == Status.CONVERGED
-    is_within = point.residual_norm <= Limits(atol=atol).tolerance(point.residual_norm)
-    is_due = (has_passed & ~is_within) | ((status == Status.STALLED) & may_move)
+        return found
+    found = axes.vary(found, axes.varying_in((equation, linearization, x0)))
+    norm = found.point.residual_norm
+    is_due = (found.status == Status.CONVERGED) & ~(
+        norm <= Limits(atol=atol).tolerance(norm)
+    )
+
+    def measure(x: PyTree, last: Sample, is_wanted: Array) -> Measurement:
+        budget = jnp.where(is_wanted, krylov.budget(equation, found.num_evals), 0)
+        return corrections.measure(equation, linearization, x, last, x0, budget)
+
+    if is_dense or not equation.kind.may_conserve:
+        return _corrected(
+            found, is_due | (found.status == Status.STALLED), measure, equation, x0
+        )
+    # A step along a null space would change what the map conserves, so this only refuses.
+    trial, _, cost = measure(
+        found.point.x, corrections.blank(equation, found.point), is_due
+    )
+    is_large = iteration.error_of(trial.sample, x0) > accuracy.correction_limits(x0).small
+    is_refused = is_due & trial.sample.is_defined & is_large
+    status = jnp.where(is_refused, int(Status.STALLED), found.status)
+    return _Result(found.point, status, found.num_evals + jnp.where(is_due, cost, 0))
+
+
+def _corrected(
+    found: _Result,
+    is_due: Array,
+    measure: Callable[[PyTree, Sample, Array], Measurement],
+    equation: Equation,
+    x0: PyTree,
+) -> _Result:
+    """Takes Newton's steps from the loop's point, until they give a verdict."""
+    point, has_passed = found.point, found.status == Status.CONVERGED
+    most = _MAX_CORRECTIONS if dense.suits(x0) else _MAX_KRYLOV_CORRECTIONS
+    small = accuracy.correction_limits(x0).small
 
     def correct(count: Array, old: _Check) -> _Check:
-        x = iteration.next_point(old.newton, x0)
-        trial, is_refuted, cost = corrections.measure(
-            equation, linearization, x, old.newton.sample, x0, budget
-        )
+        x, is_first = iteration.next_point(old.newton, x0), count == 0
+        trial, is_refuted, cost = measure(x, old.newton.sample, old.is_running)
         trial = optax.tree.cast_like(trial, trial._replace(sample=old.newton.sample))
         newton = iteration.update(old.newton, trial, x0, equation.kind is Kind.MINIMUM)
         is_defined = newton.sample.is_defined
+        is_refuted &= is_first | trial.sample.is_defined
         # A run that has stalled needs a proof. One that has passed needs only no objection.
         is_right = jnp.where(
             has_passed, (newton.error <= small) | ~is_defined, newton.is_root
         )
-        is_right &= ~is_refuted | (count > 0) & ~trial.sample.is_defined
-        is_hopeless = ~has_passed & (count == 0) & ~(newton.error < _MAX_RESCUE)
-        is_hopeless |= ~is_defined | (newton.damping < _LEAST_DAMPING) | (count + 1 >= most)
-        is_hopeless |= is_refuted & (count == 0)
-        new = _Check(newton, ~is_right & ~is_hopeless, is_right, old.num_evals + cost)
+        is_over = is_right | is_refuted | ~is_defined | (count + 1 >= most)
+        is_over |= newton.damping < _LEAST_DAMPING
+        is_over |= ~has_passed & is_first & ~(newton.error < _MAX_RESCUE)
+        new = _Check(newton, ~is_over, is_right & ~is_refuted, old.num_evals + cost)
         return optax.tree.where(axes.true_unless_batched(old.is_running), new, old)
 
     newton = iteration.start(corrections.blank(equation, point))
-    first = _Check(newton, is_due, has_passed, num_evals)
-    first = axes.vary(first, axes.varying_in((equation, linearization, x0)))
+    first = _Check(newton, is_due, has_passed, found.num_evals)
     _, last = batching.while_loop(lambda c: c.is_running, correct, jnp.int32(0), first)
 
     verdict = jnp.where(last.is_right, int(Status.CONVERGED), int(Status.STALLED))
-    status = jnp.where(is_due, verdict, status).astype(status.dtype)
+    status = jnp.where(is_due, verdict, found.status).astype(found.status.dtype)
     moved = last.newton.sample.point
     has_moved = tree.max_abs(optax.tree.sub(moved.x, point.x)) > 0
     takes = has_moved & (last.is_right | _is_better(moved, point, equation.kind))
-    return optax.tree.where(takes, moved, point), status, last.num_evals
+    return _Result(optax.tree.where(takes, moved, point), status, last.num_evals)
 
 
 def _is_better(new: Shown, old: Shown, kind: Kind) -> Array:

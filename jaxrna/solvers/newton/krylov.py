@@ -1,5 +1,6 @@
 """The inverse of a large Jacobian, by the iterations of `solve_linear`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,9 @@ from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.linear import bicgstab, choice, conjugate_gradients, krylov
 from jaxrna.solvers.linear.system import System
 from jaxrna.solvers.loop import driver, stopping
-from jaxrna.solvers.loop.python_loop import Builder
+from jaxrna.solvers.loop.driver import Solver
 from jaxrna.solvers.loop.stopping import Limits
+from jaxrna.solvers.newton.conservation import Split
 from jaxrna.solvers.newton.equation import Equation
 
 _MAX_RESIDUAL = 10  # In default tolerances. With an `rtol`, a larger one gives NaN.
@@ -91,7 +93,7 @@ def attempt(equation: Equation, precondition: Linear | None) -> Partial:
 
 
 def _attempt(
-    build: Builder,
+    build: Callable[..., Solver],
     bounds: choice.Bounds,
     precondition: Linear | None,
     matvec: Linear,
@@ -112,3 +114,28 @@ def within_budget(matvec: Linear, b: PyTree, limits: Limits) -> tuple[PyTree, Ar
     num_cycles = -(-jnp.asarray(limits.max_steps) // bicgstab.PRODUCTS_IN_A_STEP)
     found = driver.iterate(bicgstab.solver(system), num_cycles)
     return found.x, found.success
+
+
+def split(
+    split_unit: Callable[[Linear, PyTree, Limits], tuple[Split, Array]],
+    limits: Limits,
+    adjoint_steps: Array | None,
+    matvec: Linear,
+    b: PyTree,
+) -> tuple[Split, Array]:
+    """A `Splitter`, from one for a b of norm 1 and the limits of the user's own solve."""
+    size, rtol = tree.norm(b), limits.rtol
+    if adjoint_steps is not None and rtol is None:  # Its result will not be tested.
+        rtol = 1.0
+    if rtol is not None:
+        loosest = stopping.default_rtol(b) / 10
+        rtol = jnp.maximum(tree.as_real(rtol, size.dtype).clip(0, loosest), 4 * tree.eps(b))
+    steps = adjoint_steps
+    if steps is None:
+        steps = jnp.maximum(jnp.asarray(limits.max_steps, jnp.int32), stopping.MAX_STEPS)
+    unit = tree.combine((tree.reciprocal_or_one(size), b))
+    found, is_right = split_unit(matvec, unit, Limits(rtol, 0.0, steps))
+    if adjoint_steps is not None:
+        is_right = jnp.isfinite(tree.norm(matvec(unit)))
+    x, null = (tree.combine((size, part)) for part in (found.x, found.null))
+    return Split(x, null, found.is_in_range), is_right

@@ -11,7 +11,6 @@ from jaxrna._internal import axes, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree, matmul
 from jaxrna.solvers.loop import accuracy, stopping
-from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.newton import dense
 from jaxrna.solvers.newton.conservation import Split
 from jaxrna.solvers.newton.dense import GroupInverse, Jacobian
@@ -24,7 +23,7 @@ _LEAST_NULL_SHARE = 1e-7
 
 
 def split(
-    kind: Kind, is_exact: bool, point: PyTree, matvec: Linear, b: PyTree, _: Limits
+    kind: Kind, is_exact: bool, point: PyTree, matvec: Linear, b: PyTree
 ) -> tuple[Split, Array]:
     """A `Splitter`, given the solution and whether J is a matrix with exact entries."""
     names = axes.varying_in((matvec, b, point))
@@ -60,8 +59,8 @@ def split(
         is_right &= share <= limits.small
 
     allowed = max(_LEAST_NULL_SHARE, 2 * stopping.default_rtol(b))
-    leak = jnp.linalg.norm(matmul(conserved, rhs))
-    is_in_range = leak <= allowed * tree.norm(plain.rows * rhs)
+    leak = abs(matmul(conserved, rhs)).max()
+    is_in_range = leak <= allowed * abs(plain.rows * rhs).max() * len(rhs) ** 0.5
     x, null = (dense.unflattened(v, b) for v in (x, matmul(projector, rhs)))
     return Split(x, null, is_in_range), is_right
 
