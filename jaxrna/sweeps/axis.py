@@ -24,6 +24,8 @@ def parse(name: str, values: Any) -> Any:
         if not lengths or () in lengths:
             raise TypeError(
                 f"grid[{name!r}] must be a list or an array of values, got {values!r}."
+                + f" For labelled values, pass static={name!r}."
+                * isinstance(values, Mapping)
             )
         if len(lengths) > 1:
             raise ValueError(
@@ -34,6 +36,14 @@ def parse(name: str, values: Any) -> Any:
     if not length(values):
         raise ValueError(f"grid[{name!r}] is empty. Give it at least one value.")
     return values
+
+
+def is_labelled(values: Any) -> bool:
+    """Whether a static axis is a dict of labelled values, and no pytree of stacks."""
+    if not isinstance(values, Mapping):
+        return False
+    lengths = {getattr(leaf, "shape", ())[:1] for leaf in jax.tree.leaves(values)}
+    return len(lengths) != 1 or () in lengths
 
 
 def as_list(values: Any) -> list[Any]:

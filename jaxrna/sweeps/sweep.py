@@ -50,7 +50,9 @@ def sweep(
             2³⁰ points.
         args: Data for all points, of which each device holds one copy.
         static: The axes that cannot be traced, such as `memory_size`. Each of their values
-            is compiled on its own.
+            is compiled on its own. Such an axis may be a dict of labelled values, whose
+            labels then stand for them in the result. A dict of arrays that have the same
+            length is a stack, as on any axis.
         batch_size: The most points to run at once, which bounds the memory; it is rounded
             to a multiple of the devices. Default: all, or a twentieth with `progress`.
         devices: Default `jax.devices()`.
@@ -74,7 +76,8 @@ def sweep(
         )
     if unknown := set(static) - set(grid):
         raise ValueError(f"static names {sorted(unknown)}, but the axes are {list(grid)}.")
-    axes = _parse_grid(grid)
+    labelled = {name: grid[name] for name in static if axis.is_labelled(grid[name])}
+    axes = _parse_grid({**grid, **{name: [*v.values()] for name, v in labelled.items()}})
     fixed = {name: axis.as_list(axes[name]) for name in axes if name in static}
     # In a tuple, a stack that is a list of arrays is not taken for a list of values.
     traced = {
@@ -114,7 +117,8 @@ def sweep(
     whole = (*map(len, fixed.values()), *shape)
     assemble = functools.partial(_assemble, num_settings, size, whole, order)
     stacked = {name: stack for name, (stack,) in traced.items() if type(stack) is not list}
-    return Sweep(axes | stacked | fixed, jax.tree.map(assemble, *parts))
+    labels = {name: list(values) for name, values in labelled.items()}
+    return Sweep(axes | stacked | fixed | labels, jax.tree.map(assemble, *parts))
 
 
 def _parse_grid(grid: Mapping[str, Any]) -> dict[str, Any]:

@@ -107,3 +107,25 @@ def test_without_xarray_the_error_names_the_extra(runs, monkeypatch):
 def test_best_on_solutions_names_the_usual_scores(runs):
     with pytest.raises(TypeError, match=r"s\.num_evals.*s\.value"):
         runs.best()
+
+
+def test_a_static_axis_may_be_a_dict_of_labelled_values():
+    def steps(method, rate):
+        found = jaxrna.fixed_point(lambda x: rate * x + 1, 0.0, method=method, rtol=1e-4)
+        return found.num_steps
+
+    methods = {"plain": optax.sgd(1.0), "fast": jaxrna.anderson(2)}
+    runs = jaxrna.sweep(steps, {"method": methods, "rate": [0.9, 0.8]}, static="method")
+    assert runs.best()[0]["method"] == "fast"
+    assert runs.select(method="plain", rate=0.9).results > 80
+    assert list(runs.columns()["method"]) == ["plain", "plain", "fast", "fast"]
+    assert list(runs.to_xarray()["method"]) == ["plain", "fast"]
+    with pytest.raises(TypeError, match="For labelled values, pass static='method'"):
+        jaxrna.sweep(steps, {"method": methods, "rate": [0.9]})
+
+
+def test_a_static_dict_of_stacks_is_still_a_pytree():
+    grid = {"p": {"a": np.array([1, 2]), "b": np.array([10, 20])}}
+    assert_allclose(
+        jaxrna.sweep(lambda p: p["a"] + p["b"], grid, static="p").results, [11, 22]
+    )
