@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
 ON_DEVICE = tests/devices/test_forms.py tests/solvers/test_principles.py tests/sweeps \
-	$(wildcard tests/solvers/loop/test_accuracy.py tests/solvers/derivatives tests/solvers/newton)
+	tests/solvers/loop/test_accuracy.py tests/solvers/newton
 
 .PHONY: demo bench figures test test-slow test-newest lint docs notebooks
 .PHONY: plans test-plans test-gpu check-bare check-install

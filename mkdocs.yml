@@ -14,6 +14,7 @@ nav:
   - linear.md
   - primal_dual.md
   - derivatives.md
+  - nesting.md
   - chebyshev.md
   - recording.md
   - own-code.md

@@ -5,6 +5,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey
@@ -34,21 +35,29 @@ class Status(enum.IntEnum):
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, or go on from x. If the residual is not "
-    "falling (see trace=True), there may be no solution, or the steps are too long, or "
-    "float32 is not enough for so slow a problem.",
-    Status.STALLED: "Rounding may hide further progress: loosen rtol or atol, or use "
-    "float64. If the function has a low matmul precision, use 'highest'. Else check that a "
-    "solution exists.",
+    "falling (see trace=True), there may be no solution, or the steps are too long.",
+    Status.STALLED: "Check that a solution exists. Else rounding or noise may hide further "
+    "progress: give an rtol or an atol that the function can reach.",
     Status.NON_FINITE: "Check that the function is finite at the start, that traced bounds "
     "and weights are valid, and that the method's steps are not too long.",
 }
-# What to add when the steps ran out or stalled. The solution's fields tell the solver.
-_IF_OBJECTIVE = "The objective must be smooth, and bounded below."
-_IF_SADDLE = "The problem must be feasible and bounded, and both terms convex."
-_IF_MAP_OR_SYSTEM = (
-    "For solve_linear, the operator must be positive definite and within any bounds. If it "
-    "is not Hermitian, pass hermitian=False. For root, try a preconditioner."
-)
+# What to add when the steps ran out or stalled.
+_IF_COARSE = "Try float64 and, if the function has a low matmul precision, 'highest'."
+_BY_SOLVER = {
+    "minimize": "The objective must be smooth, and bounded below.",
+    "fixed_point": "Start nearer, or give bounds. For EM and the like, pass the objective.",
+    "root": "Start nearer. For one unknown, give bounds at which the signs differ. For "
+    "many, try a preconditioner.",
+    "solve_linear": "The operator must be positive definite and within any bounds. If it "
+    "is not Hermitian, pass hermitian=False.",
+    "primal_dual": "The problem must be feasible and bounded, and both terms convex.",
+}
+
+
+class _Names(tuple[str, ...]):
+    """The names of a solution's children. Its mark takes no part in a comparison."""
+
+    solver: str | None = None
 
 
 class Iterate(NamedTuple):
@@ -124,11 +133,35 @@ class Solution:
         """Whether `x` passes the success test."""
         return self.status == int(Status.CONVERGED)
 
+    @property
+    def x_or_nan(self) -> PyTree:
+        """`x` where the solve has succeeded, and else NaN in each floating-point array.
+
+        Return it from a solve inside another's function, so that a failure is passed on.
+        """
+
+        def masked(leaf: Any) -> Any:
+            is_array = isinstance(leaf, Array | np.ndarray | np.generic)
+            if not (is_array and jnp.issubdtype(leaf.dtype, jnp.inexact)):
+                return leaf
+            success = self.success
+            success = success.reshape(success.shape + (1,) * (leaf.ndim - success.ndim))
+            if not isinstance(success, Array):  # With jit=False it stays in NumPy.
+                return np.where(success, leaf, leaf.dtype.type(np.nan))[()]
+            # A sum, unlike a choice, leaves the derivative of a failure as it is.
+            return leaf + jnp.where(success, 0, jnp.nan).astype(leaf.dtype)
+
+        return jax.tree.map(masked, self.x)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name != "_solver"}
+
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
         # Unless it is used, `recorded` is left out, so that older checkpoints still fit.
         names = [field.name for field in dataclasses.fields(self)]
         unused = self.recorded is None and not hasattr(self, "_was_recorded")
-        names = tuple(names[:-1] if unused else names)
+        names = _Names(names[:-1] if unused else names)
+        names.solver = getattr(self, "_solver", None)
         return [(GetAttrKey(name), getattr(self, name)) for name in names], names
 
     def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
@@ -141,7 +174,7 @@ class Solution:
         if "recorded" in names and solution.recorded is None:
             # A map to None, as in Equinox's filters, must not change the structure.
             object.__setattr__(solution, "_was_recorded", True)
-        return solution
+        return marked(solution, getattr(names, "solver", None))
 
     def __repr__(self) -> str:
         try:
@@ -161,13 +194,19 @@ class Solution:
         lines.insert(0, f"x: {point if len(point) <= 72 else point[:69] + '...'}")
         lines += [_ADVICE[status] for status in tally if status in _ADVICE]
         if Status.MAX_STEPS in tally or Status.STALLED in tally:
-            lines.append(self._requirement())
+            lines += self._remedies()
         return "\n  ".join([f"Solution: {title}", *lines])
 
-    def _requirement(self) -> str:
-        if self.dual is not None:
-            return _IF_SADDLE
-        return _IF_MAP_OR_SYSTEM if self.value is None else _IF_OBJECTIVE
+    def _remedies(self) -> list[str]:
+        solver = getattr(self, "_solver", None)
+        is_coarse = np.asarray(self.residual_norm).itemsize < 8
+        return [_IF_COARSE] * is_coarse + ([_BY_SOLVER[solver]] if solver else [])
+
+
+def marked(solution: Solution, solver: str | None) -> Solution:
+    """The solution, with the name of its solver for the advice. That is never stored."""
+    object.__setattr__(solution, "_solver", solver)
+    return solution
 
 
 def _show(leaf: Array) -> str:

@@ -18,7 +18,7 @@ from jaxrna.solvers.coordinates.output import Output
 from jaxrna.solvers.linear import choice
 from jaxrna.solvers.loop import reporting, running, stopping
 from jaxrna.solvers.newton.equation import Equation, Kind, LinearSettings
-from jaxrna.solvers.solution import Iterate, Solution
+from jaxrna.solvers.solution import Iterate, Solution, marked
 from jaxrna.solvers.solving import Controls, Problem
 from jaxrna.spectral.preconditioner import MAX_DEGREE
 
@@ -96,7 +96,7 @@ def solve_linear(
     )
     start = jax.tree.map(jnp.zeros_like, b) if x0 is None else x0
     problem = Problem(build, (apply, precondition), (b, x0, bounds), start, equation)
-    return solving.solve(problem, Controls(limits, options))
+    return marked(solving.solve(problem, Controls(limits, options)), "solve_linear")
 
 
 def _traced(operator: Operator, b: PyTree, settings: PyTree) -> tuple[Program, PyTree]:

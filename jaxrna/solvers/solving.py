@@ -42,6 +42,7 @@ class Problem(NamedTuple):
         x0: The start.
         equation: What the loop's result solves.
         complete: Takes a solution back to the user's coordinates.
+        is_proved: Whether the loop's own test is Newton's, so that it needs no judge.
     """
 
     build: Builder
@@ -50,6 +51,7 @@ class Problem(NamedTuple):
     x0: PyTree
     equation: Equation
     complete: Callable[[Solution], Solution] = lambda found: found
+    is_proved: bool = False
 
 
 class PythonProblem(NamedTuple):
@@ -68,7 +70,8 @@ def solve(problem: Problem | PythonProblem, controls: Controls) -> Solution:
         return problem.complete(found)
     found = running.solve(problem.build, problem.function, problem.data, limits, options)
     found, equation = problem.equation.solved_by(found)
-    found = judge.judged(found, equation, problem.x0, limits)
+    if not problem.is_proved:
+        found = judge.judged(found, equation, problem.x0, limits)
     found = implicit.differentiable(found, equation, problem.x0, limits, adjoint_steps)
     return problem.complete(found)
 

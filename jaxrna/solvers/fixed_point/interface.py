@@ -16,7 +16,7 @@ from jaxrna.solvers.coordinates.output import Function, Output
 from jaxrna.solvers.fixed_point import solver
 from jaxrna.solvers.loop.python_loop import Builder
 from jaxrna.solvers.newton.equation import Equation, Kind
-from jaxrna.solvers.solution import Iterate, Solution
+from jaxrna.solvers.solution import Iterate, Solution, marked
 from jaxrna.solvers.solving import Call, Problem, PythonProblem
 from jaxrna.transforms.constraints import Constraints
 
@@ -120,7 +120,10 @@ def fixed_point(
         is_short=isinstance(most, int) and most <= _MAX_SHORT_RUN,
     )
     pose = _traced if jit else _in_python
-    return solving.solve(pose(call, build, fun, objective, method), call.controls)
+    return marked(
+        solving.solve(pose(call, build, fun, objective, method), call.controls),
+        "fixed_point",
+    )
 
 
 def _traced(call: Call, build: Builder, fun: Any, objective: Any, method: Any) -> Problem:

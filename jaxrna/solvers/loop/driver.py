@@ -132,6 +132,11 @@ def iterate(
     solver: Solver, max_steps: ArrayLike, options: Options = reporting.QUIET
 ) -> Solution:
     """Runs the whole loop on the device."""
+    return finish(solver, run(solver, options, start(solver, max_steps, options)[0]))
+
+
+def run(solver: Solver, options: Options, first: Loop) -> Loop:
+    """Runs on from a carry, until a checkpoint gives a status."""
 
     def one_pass(_: Array, loop: Loop) -> Loop:
         if solver.rounds is not None:
@@ -144,11 +149,11 @@ def iterate(
         lambda loop: loop.is_running,
         one_pass,
         jnp.zeros((), jnp.int32),
-        start(solver, max_steps, options)[0],
+        first,
         batching.Pause(lambda loop: loop.is_due, lambda loop: checkpoint(solver, loop)[0]),
         redraw if options.progress else None,
     )
-    return finish(solver, loop)
+    return loop
 
 
 def start(solver: Solver, max_steps: ArrayLike, options: Options) -> tuple[Loop, Any]:

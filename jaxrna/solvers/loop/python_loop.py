@@ -15,13 +15,14 @@ from jaxrna._internal.packing import Packed, unpacked
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.coordinates import untraced
 from jaxrna.solvers.coordinates.untraced import NeedsPythonError, Untraced
-from jaxrna.solvers.loop import driver, reporting
+from jaxrna.solvers.loop import driver, fallback, reporting
 from jaxrna.solvers.loop.driver import Loop, Solver
+from jaxrna.solvers.loop.fallback import Attempts
 from jaxrna.solvers.loop.reporting import Observer, Options
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Iterate, Solution, Status
 
-Builder = Callable[[Any, PyTree, Limits], Solver]
+Builder = Callable[[Any, PyTree, Limits], Solver | Attempts]
 """`build(function, data, limits)`. So that equal problems share their compiled code, it is
 a `jax.tree_util.Partial` of one of our functions, and `function` a pytree of programs."""
 
@@ -100,6 +101,7 @@ class _Run:
         self._carry: Any = None
         self._x: PyTree = None
         self._is_running, self._is_due, self._num_cheap = True, False, 0
+        self._falls_back = False
 
     def solve(self, callback: Observer | None) -> Solution:
         """Runs until a checkpoint gives a status, or the callback asks to stop."""
@@ -113,6 +115,9 @@ class _Run:
                 now = now and now._replace(**amended)
             if has_point and callback is not None and _asks_to_stop(callback, now):
                 break
+            if self._falls_back:
+                self._advance(_hand_over)
+                self._keywords["is_resumed"], self._compiled = True, {}
             if not self._is_running:
                 return self._call(_finish)
             now, has_point = (
@@ -128,9 +133,9 @@ class _Run:
     def _advance(self, part: "_Part") -> Any:
         self._carry, self._x, signals, now = self._call(part)
         signals = np.asarray(signals).tolist()
-        self._is_running, self._is_due, self._num_cheap, *aux_numbers = signals
+        self._is_running, self._is_due, self._num_cheap, self._falls_back, *aux = signals
         if self._user is not None and part is not _checkpoint:
-            self._user.keep_only(aux_numbers)
+            self._user.keep_only(aux)
         return now
 
     def _call(self, part: "_Part") -> Any:
@@ -151,7 +156,8 @@ class _Run:
 
     def _call_compiled(self, part: "_Part", arguments: tuple[Any, ...]) -> Any:
         if (call := self._compiled.get(part)) is None:
-            keywords = self._keywords | {"part": part, "donate_last": part is not _finish}
+            keeps_layout = part not in (_finish, _hand_over)
+            keywords = self._keywords | {"part": part, "donate_last": keeps_layout}
             call = self._compiled[part] = staging.prepared(_run_part, arguments, **keywords)
         return call(arguments)
 
@@ -172,6 +178,7 @@ class _Context(NamedTuple):
     sampler: Solver  # The same, but its function gives the output that Python has found.
     max_steps: Any
     options: Options
+    attempts: Attempts | None  # If the solver is the first of two.
 
 
 _Part = Callable[[_Context, Any], Any]
@@ -187,21 +194,27 @@ def _run_part(
     function: Any,
     options: Options,
     shows: bool,
+    is_resumed: bool = False,
 ) -> Any:
     """Runs a part on a packed carry, since a call into JAX has a cost for each array."""
-    solver = build(function, *problem)
-    sampler = solver if output is None else build(lambda _: output, *problem)
-    context, old = (
-        _Context(solver, sampler, problem[1].max_steps, options),
-        unpacked(packed),
-    )
+    solver, attempts = build(function, *problem), None
+    if isinstance(solver, Attempts):
+        solver, attempts = (
+            (solver.resumed(), None) if is_resumed else (solver.first, solver)
+        )
+    sampler: Any = solver if output is None else build(lambda _: output, *problem)
+    context = _Context(solver, sampler, problem[1].max_steps, options, attempts)
+    old = unpacked(packed)
     if part is _finish:
         return _finish(context, old)
     carry, now = part(context, old)
-    if old is not None:  # The layout of the packed carry must not change.
+    if (
+        old is not None and part is not _hand_over
+    ):  # The layout of the packed carry must not change.
         carry = optax.tree.cast_like(carry, old)
     loop = carry.loop
     signals = loop.is_running, loop.is_due, carry.length - carry.k
+    signals += (bool(attempts) & (part is not _hand_over) & fallback.is_needed(loop),)
     signals = jnp.stack([*map(jnp.int32, signals), *untraced.aux_numbers(loop)])
     return Packed.of(carry), unpacked(loop.x), signals, now if shows else None
 
@@ -222,7 +235,7 @@ def _start(context: _Context, _: None) -> tuple[_Carry, Iterate | None]:
 
 
 def _cheap_step(context: _Context, carry: _Carry) -> tuple[_Carry, Iterate]:
-    (solver, sampler, _, options), loop, k = context, carry.loop, carry.k + 1
+    (solver, sampler, _, options, _), loop, k = context, carry.loop, carry.k + 1
     assert solver.rounds is not None and sampler.rounds is not None
     sample = sampler.rounds.evaluate(loop.x, loop.state)
     loop, momentum, now = driver.cheap_step(
@@ -232,7 +245,7 @@ def _cheap_step(context: _Context, carry: _Carry) -> tuple[_Carry, Iterate]:
 
 
 def _step(context: _Context, carry: _Carry) -> tuple[_Carry, Iterate]:
-    solver, sampler, _, options = context
+    solver, sampler, _, options, _ = context
     sample = sampler.evaluate(carry.loop.x, carry.loop.state)
     loop, now = driver.step(solver, options, carry.loop, sample)
     loop.tally.draw(now.num_steps, now)
@@ -242,6 +255,12 @@ def _step(context: _Context, carry: _Carry) -> tuple[_Carry, Iterate]:
 def _checkpoint(context: _Context, carry: _Carry) -> tuple[_Carry, dict[str, Array]]:
     loop, amended = driver.checkpoint(context.solver, carry.loop)
     return _before_round(context.solver, loop), amended
+
+
+def _hand_over(context: _Context, carry: _Carry) -> tuple[_Carry, None]:
+    assert context.attempts is not None
+    loop = context.attempts.handed_over(carry.loop)
+    return _before_round(context.attempts.resumed(), loop), None
 
 
 def _finish(context: _Context, carry: _Carry) -> Solution:

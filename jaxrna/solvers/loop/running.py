@@ -10,6 +10,7 @@ from jaxrna._internal import axes, closures, flags, staging
 from jaxrna._internal.programs import Program, is_program
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import driver, python_loop, reporting
+from jaxrna.solvers.loop.fallback import Attempts
 from jaxrna.solvers.loop.python_loop import Builder
 from jaxrna.solvers.loop.reporting import Options
 from jaxrna.solvers.loop.stopping import Limits
@@ -72,4 +73,7 @@ def solve(
 def _iterate(
     data: PyTree, limits: Limits, *, build: Builder, function: PyTree, options: Options
 ) -> Solution:
-    return driver.iterate(build(function, data, limits), limits.max_steps, options)
+    solver = build(function, data, limits)
+    if isinstance(solver, Attempts):
+        return solver.iterate(limits.max_steps, options)
+    return driver.iterate(solver, limits.max_steps, options)

@@ -18,7 +18,7 @@ from jaxrna.solvers.coordinates.unknowns import PRECONDITIONED, Unknowns
 from jaxrna.solvers.minimize import gradients, solver
 from jaxrna.solvers.minimize.gradients import Jac
 from jaxrna.solvers.newton.equation import Equation, Kind
-from jaxrna.solvers.solution import Iterate, Solution
+from jaxrna.solvers.solution import Iterate, Solution, marked
 from jaxrna.solvers.solving import Call, Problem, PythonProblem
 
 _IF_UNTRACEABLE = (
@@ -117,7 +117,7 @@ def minimize(
     needs_aux = has_aux and call.controls.options.shows_iterates
     pose = _traced if jit else _in_python
     problem = pose(call, fun, jac, preconditioner, method=method, needs_aux=needs_aux)
-    return solving.solve(problem, call.controls)
+    return marked(solving.solve(problem, call.controls), "minimize")
 
 
 def _traced(

@@ -33,7 +33,7 @@ from jaxrna.solvers.primal_dual import (
 )
 from jaxrna.solvers.primal_dual.splitting import Pair, Side, Splitting
 from jaxrna.solvers.primal_dual.step_sizes import Moduli, Steps
-from jaxrna.solvers.solution import Solution
+from jaxrna.solvers.solution import Solution, marked
 from jaxrna.transforms import nesting
 from jaxrna.transforms.anderson import anderson
 
@@ -164,7 +164,7 @@ def primal_dual(
         split = split.weighted(found.aux)
     found = dataclasses.replace(found, x=(found.x, found.dual), aux=None)
     x, y = _differentiable(found, split, start, limits).x
-    return dataclasses.replace(found, x=x, dual=y)
+    return marked(dataclasses.replace(found, x=x, dual=y), "primal_dual")
 
 
 def _traced(

@@ -1,4 +1,4 @@
-"""`root`: the iteration of `fixed_point`, on x - gain · F(x)."""
+"""`root`: Newton's method on a few unknowns, and else that of `fixed_point`."""
 
 from jaxrna.solvers.root.interface import root
 

@@ -18,10 +18,12 @@ from jaxrna.solvers import solving
 from jaxrna.solvers.coordinates import untraced
 from jaxrna.solvers.coordinates.output import Output
 from jaxrna.solvers.fixed_point.solver import checked
+from jaxrna.solvers.newton import dense
 from jaxrna.solvers.newton.equation import Equation, Kind
-from jaxrna.solvers.root import solver
+from jaxrna.solvers.newton.linearization import linearizer
+from jaxrna.solvers.root import damped_newton, scalar, solver
 from jaxrna.solvers.root.gain import first_gain
-from jaxrna.solvers.solution import Iterate, Solution
+from jaxrna.solvers.solution import Iterate, Solution, marked
 from jaxrna.solvers.solving import Call, Problem, PythonProblem
 
 _NAME = "fun's output"
@@ -45,21 +47,23 @@ def root(
     jit: bool = True,
     adjoint_steps: ArrayLike | None = None,
 ) -> Solution:
-    """Solves `fun(x) = 0`, with no Jacobian. The sign and the units of `fun` do not matter.
+    """Solves `fun(x) = 0`. The sign and the units of `fun` do not matter.
 
-    It runs the default method of `fixed_point` on `x - gain * fun(x)`, and learns the gain.
+    One real unknown gets Newton's method, which bisects once it has a bracket. Up to 64 get
+    damped Newton first. Otherwise, or if that fails, it runs the default method of
+    `fixed_point` on `x - gain * fun(x)`, and learns the gain. That needs no Jacobian.
     The residual is `fun(x)`, and after a failure `x` is the point where it is smallest.
 
     Args:
         fun: `fun(x, *args)` returns a pytree like `x`, or `(pytree, aux)` with `has_aux`.
-            It works best if each equation stands in the place of the unknown that it
-            determines, and all have the same sign.
+            In a large system it helps if each equation stands in the place of the unknown
+            that it determines, and all have the same sign.
         x0: The start, as for `fixed_point`.
         args: More arguments for `fun`. New values compile nothing.
         preconditioner: A matrix or a linear function near the inverse of the Jacobian, or
-            any multiple of that.
+            any multiple of that. With one, Newton's method is not tried.
         bounds: As for `minimize`. `fun` is never called outside them. A point on a bound
-            is no success unless it is a root.
+            is no success unless it is a root. For one unknown they may be a bracket.
         frozen: A pytree of booleans, or a prefix of one, for the leaves to leave alone.
             Their part of the output is ignored.
         rtol: If given, it stops when the norm of `fun` is at most
@@ -99,7 +103,8 @@ def root(
     )
     pose = _traced if jit else _in_python
     found = solving.solve(pose(call, fun, preconditioner), call.controls)
-    return dataclasses.replace(found, value=None)  # The loop leaves its gain there.
+    # With jit=False, the value still holds the gain.
+    return marked(dataclasses.replace(found, value=None), "root")
 
 
 def _traced(call: Call, fun: Any, preconditioner: Operator | None) -> Problem:
@@ -107,9 +112,25 @@ def _traced(call: Call, fun: Any, preconditioner: Operator | None) -> Problem:
     program, x0 = call.traced(
         functools.partial(_output, call, fun, _measured, precondition)
     )
-    build, data = Partial(solver.for_equation), (x0, call.constraints, None)
-    equation = Equation(Kind.ROOT, Partial(checked, program), call.constraints)
-    return Problem(build, program, data, x0, equation, call.unknowns.complete)
+    function, data = Partial(checked, program), (x0, call.constraints)
+    equation = Equation(Kind.ROOT, function, call.constraints)
+    problem = Problem(
+        Partial(solver.for_equation),
+        program,
+        (*data, None),
+        x0,
+        equation,
+        call.unknowns.complete,
+    )
+    if preconditioner is not None or not dense.suits(x0):
+        return problem
+    is_scalar = scalar.suits(x0)
+    return problem._replace(
+        build=Partial(scalar.solver if is_scalar else damped_newton.solver),
+        function=(function, linearizer(function, x0)),
+        data=data,
+        is_proved=is_scalar,
+    )
 
 
 def _in_python(call: Call, fun: Any, preconditioner: Operator | None) -> PythonProblem:
@@ -123,6 +144,8 @@ def _in_python(call: Call, fun: Any, preconditioner: Operator | None) -> PythonP
     user = call.in_python(
         untraced.Function(output, _NAME, True, call.has_aux), may_pad=True
     )
+    if preconditioner is None and scalar.suits(call.unknowns.start):
+        return PythonProblem(Partial(scalar.solver), user, call.unknowns.complete)
     user.data = (*user.data, flags.under(user.loop_flags, _first_gain)(user))
     build = Partial(solver.for_equation, stride=1)
     return PythonProblem(build, user, call.unknowns.complete)

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import jaxrna
+from tests.helpers import import_nnx
+
+nnx = import_nnx()
 
 INPUTS = np.linspace(-1, 1, 20, dtype="float32")[:, None]
 PLAIN = optax.sgd(0.25)  # It compiles far faster than the default methods.
