@@ -26,10 +26,10 @@ def _ours(p: Batch, has_bracket: bool, x0: Array, args: Any) -> Array:
     return jaxrna.root(p.fun, x0, args=args, bounds=bounds).x_or_nan
 
 
-def _by_optimistix(p: Batch, solver: Any, x0: Array, args: Any) -> Array:
+def _by_optimistix(p: Batch, solver: Any, has_bracket: bool, x0: Array, args: Any) -> Array:
     """Its own verdict is ignored, so that a right answer always counts."""
     options = dict(zip(("lower", "upper"), p.bracket, strict=True))
-    settings: dict[str, Any] = {"options": options, "throw": False}
+    settings: dict[str, Any] = {"options": options if has_bracket else None, "throw": False}
     return optimistix.root_find(
         lambda x, a: p.fun(x, *a), solver, x0, args, **settings
     ).value
@@ -62,8 +62,9 @@ def _row(build: Callable[..., Batch], bits: int) -> list[str]:
         solves = [
             functools.partial(_ours, p, False),
             functools.partial(_ours, p, True),
-            functools.partial(_by_optimistix, p, optimistix.Newton(rtol, atol)),
-            functools.partial(_by_optimistix, p, optimistix.Bisection(rtol, atol)),
+            functools.partial(_by_optimistix, p, optimistix.Newton(rtol, atol), False),
+            functools.partial(_by_optimistix, p, optimistix.Newton(rtol, atol), True),
+            functools.partial(_by_optimistix, p, optimistix.Bisection(rtol, atol), True),
         ]
         calls = [functools.partial(jax.jit(jax.vmap(solve)), x0, args) for solve in solves]
         calls.append(functools.partial(_by_scipy, p, rtol, jax.tree.map(np.asarray, args)))
@@ -77,13 +78,22 @@ def _row(build: Callable[..., Batch], bits: int) -> list[str]:
 
 
 def main() -> None:
-    """All peers get the bracket, to which optimistix's Newton clips its steps."""
+    """optimistix's Newton clips its steps to the bounds. The last two need them."""
     rows = [
         [name, bits, *_row(build, bits)]
         for bits in (64, 32)
         for name, build in BATCHES.items()
     ]
-    header = ["equations", "bits", "root", "root, bounds", "Newton", "bisection", "SciPy"]
+    header = [
+        "equations",
+        "bits",
+        "root",
+        "root, bounds",
+        "Newton",
+        "Newton, bounds",
+        "bisection",
+        "SciPy",
+    ]
     print_table(
         f"{SIZE:,} equations: milliseconds, and the share that is right", header, rows
     )

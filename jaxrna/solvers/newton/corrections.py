@@ -66,7 +66,7 @@ def measure(
         budget: The most products for a Krylov solve.
     """
     output, product = linearization(x)
-    local = equation.at(x, output)
+    local = equation.at(x, jax.tree.map(jnp.asarray, output))
     product = local.restricted(product)
     if dense.suits(x):
         jacobian = Jacobian.of(product, x, equation.kind, linearization.is_adjoint)

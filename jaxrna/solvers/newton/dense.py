@@ -1,6 +1,7 @@
 """The inverse of a small Jacobian, by forming and factorising it.
 
-All that is decided here holds whatever the units of the equations and of the unknowns.
+Whether it counts as singular depends on its rounding, and not on the units of the equations
+or of the unknowns.
 """
 
 from typing import NamedTuple
@@ -158,15 +159,15 @@ class Jacobian(NamedTuple):
         def image(v: Array) -> Array:
             return flattened(product(unflattened(v, x)))
 
-        sizes, eps = tree.one_if_zero(abs(flattened(x))), tree.eps(x)
-        if kind is Kind.MINIMUM and len(sizes) > 1:
-            return _hessian(image, sizes, eps)
-        matrix, noise = _formed(image, sizes, eps)
+        ones, eps = tree.zeros(flattened(x)) + 1, tree.eps(x)
+        if kind is Kind.MINIMUM and len(ones) > 1:
+            return _hessian(image, ones, eps)
+        matrix, noise = _formed(image, ones, eps)
         matrix, noise = (matrix.T, noise.T) if is_adjoint else (matrix, noise)
         if kind is Kind.MAP:  # The entries of g' were rounded before they met the identity.
             noise += eps * jnp.eye(len(matrix), dtype=matrix.dtype)
         factors = Factors.of(matrix, noise, kind)
-        return cls(factors, factors, Inverse(factors.inverse), _num_products(len(sizes)))
+        return cls(factors, factors, Inverse(factors.inverse), _num_products(len(ones)))
 
     @property
     def is_regular(self) -> Array:
@@ -187,14 +188,14 @@ def blank_inverse(x: PyTree, kind: Kind) -> Inverse:
     return Inverse(zeros, zeros if kind is Kind.MINIMUM and len(zeros) > 1 else None)
 
 
-def _hessian(image: Linear, sizes: Array, eps: float) -> Jacobian:
+def _hessian(image: Linear, ones: Array, eps: float) -> Jacobian:
     """If the Hessian is doubtful, it is formed again in a basis that makes it nearly I.
 
     The Hessian TᵀT of a fit has the squared condition number of its table T, so a year
     among the columns can leave float32 no digit of the inverse. But in a product Tᵀ(Tv) the
     large terms cancel in the first stage, where only that of T itself counts.
     """
-    eye, names = jnp.eye(len(sizes), dtype=sizes.dtype), axes.varying_in(sizes)
+    eye, names = jnp.eye(len(ones), dtype=ones.dtype), axes.varying_in(ones)
 
     def whitening(factors: Factors) -> Array:
         values, vectors = jnp.linalg.eigh(factors.scaled)
@@ -204,8 +205,7 @@ def _hessian(image: Linear, sizes: Array, eps: float) -> Jacobian:
     def form(carry: tuple[Array, Factors, Factors, Array]) -> tuple:
         count, plain, _, basis = carry
         basis = lax.cond(count == 0, lambda: basis, lambda: whitening(plain))
-        probes = jnp.where(count == 0, sizes, 1)
-        formed = _formed(lambda v: matmul(image(matmul(basis, v)), basis), probes, eps)
+        formed = _formed(lambda v: matmul(image(matmul(basis, v)), basis), ones, eps)
         new = Factors.of(*formed, Kind.MINIMUM)
         kept = optax.tree.where(count == 0, new, plain), new, basis
         return count + 1, *axes.vary(axes.on_mesh(kept), names)
@@ -216,12 +216,12 @@ def _hessian(image: Linear, sizes: Array, eps: float) -> Jacobian:
     def goes_on(carry: tuple[Array, Factors, Factors, Array]) -> Array:
         return carry[0] < 1 + axes.max_over_batch(is_doubtful(carry[1])).astype("int32")
 
-    blank = Factors(eye, eye, sizes, sizes, eye, sizes[0])
+    blank = Factors(eye, eye, ones, ones, eye, ones[0])
     first = jnp.int32(0), *axes.vary(axes.on_mesh((blank, blank, eye)), names)
     _, plain, final, basis = lax.while_loop(goes_on, form, first)
     is_repeated = is_doubtful(plain)
     final, basis = optax.tree.where(is_repeated, (final, basis), (plain, eye))
-    count = jnp.where(is_repeated, 2, 1) * _num_products(len(sizes))
+    count = jnp.where(is_repeated, 2, 1) * _num_products(len(ones))
     return Jacobian(plain, final, Inverse(final.inverse, basis), count.astype("int32"))
 
 
@@ -229,15 +229,15 @@ def _num_products(size: int) -> int:
     return size + _NUM_PROBES * (size > 1)
 
 
-def _formed(image: Linear, sizes: Array, eps: float) -> tuple[Array, Array]:
-    """An operator's matrix, and the rounding that it shows on vectors of these sizes."""
-    size, dtype = len(sizes), sizes.dtype
+def _formed(image: Linear, ones: Array, eps: float) -> tuple[Array, Array]:
+    """An operator's matrix, and the rounding in its entries."""
+    size, dtype = len(ones), ones.dtype
     if size == 1:
-        matrix = image(tree.zeros(sizes) + 1)[None]
+        matrix = image(ones)[None]
         return matrix, eps * abs(matrix)
 
     irregular = 1 + np.sin(np.arange(_NUM_PROBES * size) ** 2.0 + 1).reshape(-1, size) / 2
-    probes = (sizes / sizes.max())[None] * irregular.astype(dtype)
+    probes = ones[None] * irregular.astype(dtype)
     count = _num_products(size)
     num_passes = -(-count // _WIDTH)
     padding = jnp.zeros((-count % num_passes, size), dtype)

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -145,5 +145,4 @@ def _nan_if(has_failed: Array, causes: PyTree, tangent: PyTree) -> PyTree:
     def backward(_: Any, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         return pair[0], spoiled(pair[0], pair[1])
 
-    pair = inverses.tied((tangent, signals))
-    return lax.custom_linear_solve(lambda x: x, pair, forward, backward)[0]
+    return inverses.on_pairs(lambda x: x, (tangent, signals), forward, backward)

@@ -60,7 +60,12 @@ def solved(task: Task, b: PyTree, start: PyTree) -> PyTree:
         return b
     jacobian = jax.linearize(functools.partial(task.residual, task.parameters), task.x)[1]
     known, is_transposed = linearization.usable(jacobian, task.x)
-    forward, backward = (functools.partial(f, task) for f in (_forward, _backward))
+    task, is_harmless = staging.detach(task), None
+    if equation.kind.may_conserve and task.adjoint_steps is None:
+        test = conservation.harm_test(task.residual, task.parameters, task.x)
+        is_harmless = staging.detach(test)
+    forward = functools.partial(_forward, task)
+    backward = functools.partial(_backward, task, is_harmless)
 
     def transposed(vecmat: Linear, w: PyTree) -> tuple[PyTree, PyTree]:
         return conj(backward(linearization.conjugated(vecmat), conj(w), start is not None))
@@ -114,20 +119,20 @@ def _linear_solve(
         u, by_start = solve_transposed(first_block(operator, rhs[1]), rhs[0])
         return u, optax.tree.add(rhs[1], by_start)
 
-    return lax.custom_linear_solve(
-        lambda pair: (matvec(pair[0]), pair[1]),
-        tied((b, start)),
-        forward,
-        solve_transposed and backward,
-        symmetric,
-    )[0]
+    pairwise = lambda pair: (matvec(pair[0]), pair[1])  # noqa: E731
+    return on_pairs(pairwise, (b, start), forward, solve_transposed and backward, symmetric)
 
 
-def tied(tangents: PyTree) -> PyTree:
-    """The same values, each seeming to depend on all the leaves.
+def on_pairs(matvec: Linear, pair: tuple[PyTree, PyTree], *rest: Any) -> PyTree:
+    """The first half of `lax.custom_linear_solve` of a pair.
 
-    JAX cannot transpose a linear solve if a leaf of its right side is a constant zero.
+    JAX can neither transpose nor differentiate it if a leaf on either side is a constant
+    zero. So each is made to seem to depend on all the others.
     """
+    return _tied(lax.custom_linear_solve(matvec, _tied(pair), *rest))[0]
+
+
+def _tied(tangents: PyTree) -> PyTree:
     leaves = jax.tree.leaves(tangents)
     if len(leaves) == 1:
         return tangents
@@ -148,19 +153,22 @@ def _forward(task: Task, matvec: Linear, b: PyTree, start: PyTree) -> PyTree:
     return tree.add(_nan_unless(found.is_in_range, found.x), _by_start(task, of_start))
 
 
-def _backward(task: Task, adjoint: Linear, w: PyTree, has_start: bool) -> tuple[Any, Any]:
+def _backward(
+    task: Task,
+    is_harmless: Callable[[PyTree], Array] | None,
+    adjoint: Linear,
+    w: PyTree,
+    has_start: bool,
+) -> tuple[Any, Any]:
     """The cotangents of b and of the start.
 
     If no parameter changes what is conserved, the null part of w adds nothing to the first.
     """
-    is_harmless = None
-    if task.equation.kind.may_conserve and task.adjoint_steps is None:
-        is_harmless = conservation.harm_test(task.residual, task.parameters, task.x)
     splitter = _splitter(task, True, seeks_null=has_start or is_harmless is not None)
     found = _split(splitter, adjoint, w)
     exists = found.is_in_range
     if is_harmless is not None:
-        exists = _or_harmless(found, is_harmless=staging.detach(is_harmless))
+        exists = _or_harmless(found, is_harmless=is_harmless)
     return _nan_unless(exists, found.x), _by_start(task, found) if has_start else None
 
 

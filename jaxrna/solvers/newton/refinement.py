@@ -43,7 +43,9 @@ def split(
         else:
             residual = dense.flattened(matvec(dense.unflattened(x, b))) - rhs
         correction = inverse(residual)
-        length, size = (abs(v / plain.columns).max() for v in (correction, x))
+        # If b lies in the null space, then x is nothing but rounding.
+        reach = jnp.maximum(abs(x), matmul(abs(group_inverse), abs(rhs)))
+        length, size = (abs(v / plain.columns).max() for v in (correction, reach))
         share = jnp.where(length == 0, 0, length / size)
         shrinks = share < _LEAST_SHRINK * last
         goes_on = shrinks & (share > limits.tiny) & (count < _MAX_REFINEMENTS)

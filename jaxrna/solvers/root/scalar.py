@@ -40,7 +40,8 @@ from jaxrna.transforms.constraints import Constraints
 # A correction that keeps this share of the last is as slow as on an exponential, so the
 # steps double. On a polynomial that would leap over the nearest root.
 _SLOW = 0.95
-_MAX_CUTS = 16  # Since |F| last halved. Then the steps circle a minimum that is no root.
+# After so many cuts with no such fall of |F|, the steps circle a minimum that is no root.
+_MAX_CUTS, _CLEAR_FALL = 16, 0.9
 # Points of the scan. Their distance grows by a factor that itself grows, up to 1e30 units.
 _MAX_SCANS = 52
 _SCANS_FOR_A_POLE = (
@@ -226,7 +227,9 @@ def _step(
     probes_left = jnp.where(is_candidate & tests, 2, jnp.maximum(old.probes_left - 1, 0))
 
     # A candidate that fails ends the local search, or else becomes a barrier to it.
-    num_cuts = jnp.where(has_halved & is_better, 0, search.num_cuts + ~is_better)
+    num_cuts = jnp.where(
+        is_better & (size < _CLEAR_FALL * abs(old.best.f)), 0, search.num_cuts + ~is_better
+    )
     search = search._replace(num_cuts=jnp.where(is_judged, _MAX_CUTS, num_cuts))
     barred = _short_of(line, candidate.x, search, best)
     search = optax.tree.where(is_judged & has_closed, barred, search)

@@ -36,7 +36,7 @@ def solve(name, bits):
 @pytest.mark.parametrize("name", MAPS)
 def test_the_benchmark_maps(name):
     double, single = solve(name, 64), solve(name, 32)
-    assert double.success and double.num_evals <= BUDGETS[name]
+    assert double.success and double.num_steps < BUDGETS[name]
     # In float32 two are so slow that points 1 to 25% off have a residual of mere rounding.
     assert single.success or name in ("ista", "nnls")
     if single.success and name != "sinkhorn":  # Its answer is unique but for a constant.
@@ -124,12 +124,12 @@ def test_a_failure_stays_in_its_lane():
     )
     assert found.success.tolist() == [True, True, False, False]
     assert_allclose(found.x[:2], [1, 2], rtol=1e-4)
-    assert (found.num_evals[:2] < 5).all()
+    assert (found.num_evals[:2] < 5 + 2).all()
 
 
 def test_a_warm_start_succeeds_at_the_default_tolerance_only():
     near = np.nextafter(np.float32(0.7390851332), np.float32(1))
-    assert jaxrna.fixed_point(jnp.cos, near).num_evals == 1
+    assert jaxrna.fixed_point(jnp.cos, near).num_evals == 1 + 2  # With the judge's.
     strict = jaxrna.fixed_point(jnp.cos, near, rtol=1e-4)
     assert not strict.success or strict.x == jnp.cos(strict.x)
 

@@ -69,7 +69,7 @@ def test_raw_features_in_float32_and_a_warm_start():
         tight = jaxrna.minimize(raw_logistic, np.zeros(31))
         again = jaxrna.minimize(raw_logistic, tight.x)
     assert again.success
-    assert again.num_evals <= 30
+    assert again.num_steps < 30 and again.num_evals <= 30 + 34  # With one Hessian.
 
 
 @pytest.mark.slow
@@ -78,7 +78,7 @@ def test_a_clear_minimum_is_confirmed_in_few_steps(x64):
         return jnp.sum(jnp.cosh(np.linspace(0.3, 1, 20) * (x - np.arange(20) / 20)))
 
     fallen, right = (jaxrna.minimize(loss, np.zeros(20), rtol=r) for r in (1e-8, None))
-    assert right.success and right.num_evals <= fallen.num_evals + 3
+    assert right.success and right.num_steps <= fallen.num_steps + 3
 
 
 def test_a_given_tolerance_means_what_it_says(x64):

@@ -128,7 +128,7 @@ def widths(step, size, n, platform="cpu"):
     """Those at which a batch of maps, x → step(tanh(x)) + b, is compiled."""
 
     def solve(b):
-        return jaxrna.fixed_point(lambda x: step(jnp.tanh(x)) + b, b, stride=1).x
+        return jaxrna.fixed_point(lambda x: step(jnp.tanh(x)) + b, b, stride=1, rtol=1e-4).x
 
     export = jax.export.export(jax.jit(jax.vmap(solve)), platforms=[platform])
     module = export(jax.ShapeDtypeStruct((size, n), "float32")).mlir_module()

@@ -108,7 +108,11 @@ def test_counts_trace_and_progress(solve, capsys):
     assert found.success
     # Transposing the operator runs the counter once, though not the operator.
     calls = counted.calls - (0 if found.dual is None else 1)
-    assert found.num_evals == calls == trace.num_evals[steps] == trace.num_evals[-1]
+    # Forming a Jacobian takes one call, and then products that run no counter.
+    num_jacobians, rest = divmod(found.num_evals - calls, len(B) + 2)
+    assert rest == 0 and num_jacobians in ((1, steps + 2) if found.dual is None else (0,))
+    judged = len(B) + 3 if found.dual is None else 0
+    assert found.num_evals - judged == trace.num_evals[steps] == trace.num_evals[-1]
     assert (np.diff(trace.num_evals[: steps + 1]) > 0).all()
     assert np.isfinite(trace.residual_norm[: steps + 1]).all()
     assert np.isnan(trace.residual_norm[steps + 1 :]).all()

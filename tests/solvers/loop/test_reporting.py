@@ -37,14 +37,16 @@ def test_a_callback_sees_what_the_trace_records_and_can_stop(solve):
     assert_allclose(seen[-1].x, found.x, rtol=1e-2)
     assert np.isnan(found.recorded[len(seen) :]).all()
 
+    last = min(2, len(seen) - 1)  # Newton's method may need only one step.
+
     def stop(now):
-        if now.num_steps >= 2:
+        if now.num_steps >= last:
             raise StopIteration
 
-    for callback in (stop, lambda now: now.num_steps >= 2):
+    for callback in (stop, lambda now: now.num_steps >= last):
         stopped = run(callback)
         assert stopped.status == Status.STOPPED
-        assert stopped.num_steps == seen[2].num_steps
+        assert stopped.num_steps == seen[last].num_steps
         assert any(np.allclose(stopped.x, now.x, atol=1e-6) for now in seen[:3])
 
     with pytest.raises(ZeroDivisionError):

@@ -159,7 +159,7 @@ def test_a_preconditioner_makes_the_mesh_irrelevant(size, method, x64):
         preconditioner=lambda v: {"u": structured.inverse_laplacian(v["u"])},
     )
     assert found.success
-    assert found.num_evals <= 25
+    assert found.num_steps < 25 and found.num_evals <= 25 + 60  # With the judge's.
 
 
 @pytest.mark.slow
