@@ -183,8 +183,8 @@ def solver(system: System, stride: int | None, bounds: tuple[Any, Any] | None) -
 
 def plain(
     operator: Linear, precondition: Linear, b: PyTree, rtol: float, max_steps: Array | int
-) -> tuple[PyTree, Array, Array]:
-    """The last iterate for a b of norm 1, whether it has met `rtol`, and the products.
+) -> tuple[PyTree, Array]:
+    """The last iterate for a b of norm 1, and the products that it took.
 
     It has the least error in the energy norm, which a point of least residual may not.
     """
@@ -200,7 +200,7 @@ def plain(
 
     first = _fresh(b)._replace(norm=tree.norm(b))
     run = batching.while_loop(is_running, step, jnp.int32(0), first)[1]
-    return tree.finite_or_zero(run.error), run.norm <= target.aim, run.k
+    return tree.finite_or_zero(run.error), run.k
 
 
 def _degree(system: System) -> int:

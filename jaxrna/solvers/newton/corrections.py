@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxrna._internal import leaves, tree
@@ -23,8 +22,6 @@ from jaxrna.solvers.newton.linearization import Linearization
 _CLEARLY_NEGATIVE = 0.01
 # In epsilons of the terms in Je. With less left of them, e may lie in a null space.
 _NULL = 2
-# Of the residual. A step that lowers it further has not been lost in noise.
-_CLEAR_FALL = 0.7
 
 
 class Measurement(NamedTuple):
@@ -71,7 +68,7 @@ def measure(
     if dense.suits(x):
         jacobian = Jacobian.of(product, x, equation.kind, linearization.is_adjoint)
         return _by_factors(equation, local, jacobian, last, x0)
-    return _by_iteration(equation, local, product, last, budget)
+    return _by_iteration(equation, local, product, budget)
 
 
 def _by_factors(
@@ -141,24 +138,16 @@ def _curvature(hessian: Jacobian, local: Local, sizes: Array) -> tuple[Array, Ar
 
 
 def _by_iteration(
-    equation: Equation, local: Local, product: Linear, last: Sample, budget: Array | int
+    equation: Equation, local: Local, product: Linear, budget: Array | int
 ) -> Measurement:
     precondition = equation.precondition and local.restricted(equation.precondition)
     found = krylov.correction(equation, product, precondition, local.residual, budget)
     eps, small = tree.eps(local.residual), accuracy.correction_limits(local.residual).small
     is_defined = (found.share_left > _NULL * eps) & jnp.isfinite(local.point.residual_norm)
     is_blurred = is_defined & (eps / 2 > 2 * small * found.share_left)
-    # There is no old inverse to apply. A correction that has halved shows a steady J, and
-    # so does one that is lost in noise, but only if the solve has ended.
-    norms = tree.norms(found.correction, last.correction)
-    is_slow = (norms[0] > norms[1] / 2) & (
-        local.point.residual_norm < _CLEAR_FALL * last.point.residual_norm
-    )
-    echo = optax.tree.where(
-        found.is_whole & ~is_slow, last.correction, tree.zeros(local.residual)
-    )
+    # There is no old inverse to apply, and so nothing that could show a steady Jacobian.
     sample = Sample(local.point, found.correction, is_defined, local.box)
-    trial = Trial(sample, found.correction, echo)
+    trial = Trial(sample, simplified=found.correction, echo=tree.zeros(found.correction))
     return Measurement(
         trial, is_blurred & (equation.kind is Kind.LINEAR), 1 + found.num_products
     )

@@ -98,8 +98,9 @@ def _tangents(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
 
     def rest(parameters: dict[int, Any], x: PyTree) -> tuple[Any, Any]:
         output = evaluate(parameters, x)
-        is_wanted = value is not None and not is_minimum
-        return output.value.astype(value.dtype) if is_wanted else None, output.aux
+        if value is None or is_minimum:
+            return None, output.aux
+        return output.value.astype(value.dtype), output.aux
 
     if not jax.tree.leaves((aux, None if is_minimum else value)):
         return known, (dx, d_value, aux)
@@ -121,7 +122,9 @@ def _start_tangent(tangent: PyTree, x: PyTree, status: Array) -> PyTree:
 
 def _has_failed(status: Array, limits: Limits) -> Array:
     """A small `max_steps` is a budget, as in training, and its best point will do."""
-    ran_out = (status == Status.MAX_STEPS) & (limits.max_steps >= stopping.MAX_STEPS)
+    ran_out = (status == Status.MAX_STEPS) & jnp.greater_equal(
+        limits.max_steps, stopping.MAX_STEPS
+    )
     return ran_out | (status == Status.STALLED) | (status == Status.NON_FINITE)
 
 

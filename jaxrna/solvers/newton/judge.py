@@ -81,10 +81,10 @@ def _judged(
         budget = jnp.where(is_wanted, krylov.budget(equation, found.num_evals), 0)
         return corrections.measure(equation, linearization, x, last, x0, budget)
 
+    if is_dense:  # A Krylov solve may miss a direction, so it never rescues a run.
+        is_due |= found.status == Status.STALLED
     if is_dense or not equation.kind.may_conserve:
-        return _corrected(
-            found, is_due | (found.status == Status.STALLED), measure, equation, x0
-        )
+        return _corrected(found, is_due, measure, equation, x0)
     # A step along a null space would change what the map conserves, so this only refuses.
     trial, _, cost = measure(
         found.point.x, corrections.blank(equation, found.point), is_due
@@ -110,7 +110,8 @@ def _corrected(
     def correct(count: Array, old: _Check) -> _Check:
         x, is_first = iteration.next_point(old.newton, x0), count == 0
         trial, is_refuted, cost = measure(x, old.newton.sample, old.is_running)
-        trial = optax.tree.cast_like(trial, trial._replace(sample=old.newton.sample))
+        like: PyTree = trial._replace(sample=old.newton.sample)
+        trial = optax.tree.cast_like(trial, like)
         newton = iteration.update(old.newton, trial, x0, equation.kind is Kind.MINIMUM)
         is_defined = newton.sample.is_defined
         is_refuted &= is_first | trial.sample.is_defined

@@ -35,7 +35,6 @@ class Correction(NamedTuple):
 
     correction: PyTree
     share_left: Array  # Of the terms in Je. It is about one over the condition number.
-    is_whole: Array  # Whether the solve has met its tolerance.
     num_products: Array
 
 
@@ -56,7 +55,7 @@ def correction(
     """Solves Je = r roughly, within a budget of products."""
     scale, unit = krylov.normalised(residual)
     if equation.is_hermitian:
-        e, is_whole, count = conjugate_gradients.plain(
+        e, count = conjugate_gradients.plain(
             product, precondition or (lambda v: v), unit, _HERMITIAN_RTOL, budget
         )
     else:
@@ -64,9 +63,9 @@ def correction(
         choices = {"precondition": precondition, "is_of_map": equation.kind.may_conserve}
         solver = bicgstab.solver(System.of(product, unit, limits, **choices))
         found = driver.iterate(solver, limits.max_steps)
-        e, is_whole, count = found.x, found.success, found.num_evals
+        e, count = found.x, found.num_evals
     share = _share_left(product, e, equation.is_hermitian)
-    return Correction(tree.combine((scale, e)), share, is_whole, count + _NUM_PROBES + 1)
+    return Correction(tree.combine((scale, e)), share, count + _NUM_PROBES + 1)
 
 
 def _share_left(product: Linear, e: PyTree, is_hermitian: bool) -> Array:

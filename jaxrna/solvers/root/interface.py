@@ -155,7 +155,8 @@ def _output(
     call: Call, fun: Any, measure: Any, precondition: Linear | None, x: PyTree, *args: Any
 ) -> Output:
     f, aux = checks.split_aux(fun(call.unknowns.merge(x), *args), call.has_aux)
-    return Output(*measure(call.unknowns.select(_NAME, f), x, precondition), aux)
+    vector, norm = measure(call.unknowns.select(_NAME, f), x, precondition)
+    return Output(vector, norm, aux)
 
 
 def _measured(f: PyTree, x: PyTree, precondition: Linear | None) -> tuple[PyTree, Array]:
