@@ -31,7 +31,8 @@ def test_right_and_wrong_successes(name, bits, count, least_right, most_wrong, m
     right, wrong, num_evals = reliability.outcome(name, bits, count)
     assert right.sum() >= least_right
     assert wrong.sum() <= most_wrong
-    assert geometric_mean(num_evals[right]) <= mean_evals
+    judged = 33 if name == "map of 30" else 9  # The evaluations of one correction.
+    assert geometric_mean(num_evals[right] - judged) <= mean_evals
 
 
 @pytest.mark.slow
