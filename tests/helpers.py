@@ -135,19 +135,27 @@ class Counted:
 
 
 @contextlib.contextmanager
-def compilations():
-    """Collects a message for each program compiled inside the block."""
+def compilations(event="Compiling"):
+    """Collects a message for each program compiled inside the block, or another event."""
     messages = []
     handler = logging.Handler()
-    handler.emit = lambda r: (
-        "Compiling" in r.getMessage() and messages.append(r.getMessage())
-    )
+    handler.emit = lambda r: event in r.getMessage() and messages.append(r.getMessage())
     logging.getLogger("jax").addHandler(handler)
     try:
         with jax.log_compiles():
             yield messages
     finally:
         logging.getLogger("jax").removeHandler(handler)
+
+
+def program_size(function, *args):
+    """The operations that XLA gets to compile, with each call written out."""
+
+    def count(jaxpr):
+        inner = (j for e in jaxpr.eqns for j in platforms.jaxprs_on_cpu(e))
+        return len(jaxpr.eqns) + sum(map(count, inner))
+
+    return count(jax.make_jaxpr(function)(*args).jaxpr)
 
 
 def _times(a, x):

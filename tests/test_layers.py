@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import jaxrna
@@ -34,6 +35,14 @@ def test_imports_point_down():
     for file in (ROOT / "jaxrna").rglob("*.py"):
         own = layer(".".join(file.relative_to(ROOT).with_suffix("").parts))
         assert all(layer(name) >= own for name in imports(file)), file
+
+
+def test_no_two_classes_share_a_name():
+    modules = (ast.parse(f.read_text("utf-8")) for f in (ROOT / "jaxrna").rglob("*.py"))
+    nodes = (node for module in modules for node in ast.walk(module))
+    names = Counter(n.name.lstrip("_") for n in nodes if isinstance(n, ast.ClassDef))
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -9,11 +9,9 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxrna._internal import platforms
-from jaxrna._internal.tree import PyTree, dimension
+from jaxrna._internal.tree import PyTree
 
 T = TypeVar("T")
-
-_WORTH_SKIPPING = 4096  # Entries. With fewer, a branch costs more than a pass.
 
 
 @jax.custom_batching.custom_vmap
@@ -84,24 +82,6 @@ def in_one_graph(*args: Any, usual: Callable[..., T], uncut: Callable[..., T]) -
     return platforms.choose(*args, cpu=usual, accelerator=on_accelerator)
 
 
-def skipping(is_needless: Array, compute: Callable[[], T], known: T, x: PyTree) -> T:
-    """`compute()`, which reads `x` and must give `known` wherever it `is_needless`.
-
-    If `x` is large, and no element of a batch needs the work, the work is skipped.
-    """
-    if dimension(x) < _WORTH_SKIPPING:
-        return compute()
-    names = varying_in((is_needless, known, x))
-    branches = (lambda: vary(compute(), names), lambda: vary(known, names))
-    is_cheap = platforms.is_launch_bound(dimension(x))
-    return lax.cond(max_over_batch(~is_needless) | is_cheap, *branches)
-
-
-def only_if(needed: Array, test: Callable[[], Array], x: PyTree) -> Array:
-    """`needed & test()`, for a test that reads `x`."""
-    return skipping(~needed, lambda: needed & test(), needed, x)
-
-
 def in_shard_map() -> bool:
     """Whether the caller is being traced for one shard."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
@@ -118,11 +98,7 @@ def varying_in(tree: PyTree) -> frozenset[Any]:
 
 
 def vary(tree: T, names: frozenset[Any]) -> T:
-    """The same values, marked as differing along these axes of a `shard_map`.
-
-    A loop's carry must keep its type, and these marks are part of the type. So a leaf that
-    starts as a constant, and later differs between shards, has to be marked at the start.
-    """
+    """The same values, marked as differing along these axes of a `shard_map`."""
 
     def cast(leaf: Any) -> Any:
         missing = tuple(sorted(names - varying_in(leaf), key=str))

@@ -162,7 +162,7 @@ def prepared(
         run_flat = prepared(_run, flat, donate_last, program=program)
         return lambda args: run_flat(tuple(map(jax.tree.leaves, args)))
     donated = len(jax.tree.leaves(like[-1])) if donate_last else 0
-    jitted = _jit(_Call(key, donated, function, jax.tree.structure((held, like))))
+    jitted = _jit(_CachedCall(key, donated, function, jax.tree.structure((held, like))))
     arrays = jax.tree.leaves(held)
 
     def run(args: tuple[Any, ...]) -> T:
@@ -199,7 +199,7 @@ def _key(tree: PyTree, *, is_data: bool = False) -> Hashable:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Call:
+class _CachedCall:
     key: Hashable
     num_donated: int
     function: Callable[..., Any] = dataclasses.field(compare=False)
@@ -207,7 +207,7 @@ class _Call:
 
 
 @functools.lru_cache(MAX_CACHED_PROGRAMS)
-def _jit(call: _Call) -> Callable[..., Any]:
+def _jit(call: _CachedCall) -> Callable[..., Any]:
     def run(*leaves: Any) -> Any:
         kwargs, args = release(call.structure.unflatten(leaves))
         return call.function(*args, **kwargs)

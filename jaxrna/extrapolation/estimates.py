@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna._internal import axes, checks, sizes, stacks, staging, tree
+from jaxrna._internal import checks, control, sizes, stacks, staging, tree
 from jaxrna._internal.tree import PyTree, matmul
 from jaxrna.extrapolation import weights
 from jaxrna.extrapolation.history import History
@@ -211,9 +211,7 @@ def _best(
             jnp.full_like(scores[0], jnp.inf),
             scores.min(),
         )
-        length, value, _ = lax.while_loop(
-            falling, double, axes.vary(start, axes.varying_in(scores))
-        )
+        length, value, _ = control.while_loop(falling, double, start, reads=scores)
         return winner, length, value < score(last)
 
     winner, length, improved = staging.detached(search)

@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna._internal import axes, buffers, checks, sizes, stacks, staging, tree
+from jaxrna._internal import axes, buffers, checks, control, sizes, stacks, staging, tree
 from jaxrna._internal.tree import PyTree
 
 
@@ -134,7 +134,7 @@ def _check_combination(matrix: Any, num_steps: int, momentum: Any) -> None:
         )
 
 
-class _Run(NamedTuple):
+class _Recording(NamedTuple):
     k: Array
     y: PyTree
     x: PyTree
@@ -158,17 +158,17 @@ def _record(
         f"{num_pairs:,} pairs", needed, "Lower num_steps, or take a stride"
     )
 
-    def advance(_: Array, run: _Run) -> _Run:
+    def advance(_: Array, run: _Recording) -> _Recording:
         x = checks.cast_like("step's output", step(run.y, *args), "x0", x0)
         if combination is None:
             beta: Any = momentum(run.k) if callable(momentum) else momentum
             y = tree.combine((1, x), (beta, optax.tree.sub(x, run.x)))
-            return _Run(run.k + 1, y, x, None)
+            return _Recording(run.k + 1, y, x, None)
         past = stacks.set_row(run.past, run.k + 1, x)
         y = optax.tree.cast_like(stacks.weighted_sum(combination[:, run.k + 1], past), x)
-        return _Run(run.k + 1, y, x, past)
+        return _Recording(run.k + 1, y, x, past)
 
-    def pair(run: _Run, _: None) -> tuple[_Run, tuple[PyTree, PyTree]]:
+    def pair(run: _Recording, _: None) -> tuple[_Recording, tuple[PyTree, PyTree]]:
         after = (
             advance(run.k, run) if stride == 1 else lax.fori_loop(0, stride, advance, run)
         )
@@ -177,7 +177,7 @@ def _record(
     past = None
     if combination is not None:
         past = stacks.set_row(tree.zeros(x0, len(combination)), 0, x0)
-    start = _Run(jnp.zeros((), jnp.int32), x0, x0, past)
+    start = _Recording(jnp.zeros((), jnp.int32), x0, x0, past)
     if axes.in_shard_map():
-        start = axes.vary(start, axes.varying_in(advance(start.k, start)))
+        start = control.marked(start, advance(start.k, start))
     return History(*lax.scan(pair, start, length=num_pairs)[1])

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna._internal import axes, tree
+from jaxrna._internal import control, tree
 from jaxrna._internal.tree import matmul
 
 NOISE_ULPS = 16  # A singular value of R this far below the largest is rounding error.
@@ -139,8 +139,8 @@ def to_regularization(path: RidgePath, tau: ArrayLike) -> Array:
         return jnp.where(ok, ends[0], middle), jnp.where(ok, middle, ends[1])
 
     ends = jnp.full_like(tau, eps**3), jnp.full_like(tau, eps**-2)
-    ends = axes.vary(ends, axes.varying_in((path, tau)))
-    found = lax.stop_gradient(lax.fori_loop(0, _BISECTIONS, halve, ends)[1])
+    ends = control.fori_loop(_BISECTIONS, halve, ends, reads=(path, tau))
+    found = lax.stop_gradient(ends[1])
     slack = fits(jnp.zeros_like(tau))
     found = jnp.where(slack, 0, found)
     tight = ~slack & (tau > 0)

@@ -149,7 +149,7 @@ class Solution:
             if not isinstance(success, Array):  # With jit=False it stays in NumPy.
                 return np.where(success, leaf, leaf.dtype.type(np.nan))[()]
             # A sum, unlike a choice, leaves the derivative of a failure as it is.
-            return jnp.add(leaf, jnp.where(success, 0, jnp.nan).astype(leaf.dtype))
+            return jnp.asarray(leaf) + jnp.where(success, 0, jnp.nan).astype(leaf.dtype)
 
         return jax.tree.map(masked, self.x)
 

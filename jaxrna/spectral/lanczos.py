@@ -5,17 +5,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
-from jaxrna._internal import axes, checks, operators, sizes, staging, tree
+from jaxrna._internal import (
+    axes,
+    checks,
+    control,
+    operators,
+    rounding,
+    sizes,
+    staging,
+    tree,
+)
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 
 _SAFETY_MARGIN = 0.02  # Ritz values lie inside the spectrum, and bounds must lie outside.
-_BREAKDOWN_ULPS = 16  # A new Lanczos vector this small is rounding error alone.
 
 
-class Estimate(NamedTuple):
+class RitzValues(NamedTuple):
     """What a Lanczos run has found."""
 
     lowest: Array  # The extreme Ritz values, which lie inside the spectrum.
@@ -24,7 +32,7 @@ class Estimate(NamedTuple):
     num_steps: Array
 
 
-class _Run(NamedTuple):
+class _LanczosRun(NamedTuple):
     k: Array
     v: PyTree
     previous: PyTree
@@ -37,26 +45,26 @@ def _normalised(v: PyTree) -> tuple[Array, PyTree]:
     return norm, tree.combine((tree.reciprocal_or_one(norm), v))
 
 
-def lanczos(apply: Linear, start: PyTree, num_steps: int) -> Estimate:
+def lanczos(apply: Linear, start: PyTree, num_steps: int) -> RitzValues:
     """Runs Lanczos, storing no basis. It stops early if the Krylov space closes."""
     size, v = _normalised(start)
     blank = jnp.zeros(num_steps, size.dtype)
 
-    def step(run: _Run) -> _Run:
+    def step(run: _LanczosRun) -> _LanczosRun:
         image, last = apply(run.v), run.off_diagonal[run.k - 1]
         alpha = tree.inner(run.v, image)
         rest = tree.combine((1, image), (-alpha, run.v), (-last, run.previous))
         beta, v = _normalised(rest)
         diagonals = run.diagonal.at[run.k].set(alpha), run.off_diagonal.at[run.k].set(beta)
-        return _Run(run.k + 1, v, run.v, *diagonals)
+        return _LanczosRun(run.k + 1, v, run.v, *diagonals)
 
-    def unfinished(run: _Run) -> Array:
-        noise = _BREAKDOWN_ULPS * tree.eps(start) * abs(run.diagonal).max()
+    def unfinished(run: _LanczosRun) -> Array:
+        noise = rounding.SUM * tree.eps(start) * abs(run.diagonal).max()
         is_open = (run.k == 0) | (run.off_diagonal[run.k - 1] > noise)
         return (run.k < num_steps) & is_open
 
-    first = _Run(jnp.zeros((), jnp.int32), v, tree.zeros(start), blank, blank)
-    run = lax.while_loop(unfinished, step, axes.vary(first, axes.varying_in(v)))
+    first = _LanczosRun(jnp.zeros((), jnp.int32), v, tree.zeros(start), blank, blank)
+    run = control.while_loop(unfinished, step, first, reads=v)
 
     # Unused rows repeat a Rayleigh quotient, which lies between the extreme Ritz values.
     index = jnp.arange(num_steps, dtype=jnp.int32)
@@ -67,7 +75,7 @@ def lanczos(apply: Linear, start: PyTree, num_steps: int) -> Estimate:
     values *= scale
     error = abs(run.off_diagonal[run.k - 1] * vectors[run.k - 1, -1])
     upper = values[-1] + error + _SAFETY_MARGIN * abs(values[-1])
-    return Estimate(values[0], values[-1], upper, run.k)
+    return RitzValues(values[0], values[-1], upper, run.k)
 
 
 def random_like(like: PyTree, key: Array | None = None) -> PyTree:
@@ -116,6 +124,6 @@ def _bounds(
     start = random_like(operators.promoted(like, operator), key)
     apply = operators.as_square(operator)
     if axes.in_shard_map():
-        start = axes.vary(start, axes.varying_in(apply(start)))
+        start = control.marked(start, apply(start))
     found = staging.detached(lambda: lanczos(apply, start, num_steps))
     return found.lowest - _SAFETY_MARGIN * abs(found.lowest), found.upper

@@ -136,9 +136,9 @@ def adaptive_nesterov(
         )
         best_norm = jnp.fmin(state.best_norm, norm)
         outside = jnp.maximum(best_norm, q * norm) > envelope
-        escaped = state.extrapolating & jnp.isfinite(norm) & outside
+        gives_up = state.extrapolating & jnp.isfinite(norm) & outside
         best = optax.tree.where((norm < state.best_norm) | ~started, y, state.best_point)
-        go_back = escaped | ~jnp.isfinite(norm)
+        go_back = gives_up | ~jnp.isfinite(norm)
         x, x_next = optax.tree.where(go_back, (best, best), (x, x_next))
         updates = tree.combine(
             (1, optax.tree.sub(x_next, y)), (beta, optax.tree.sub(x_next, x))
@@ -150,7 +150,7 @@ def adaptive_nesterov(
             best_point=best,
             best_norm=best_norm,
             envelope=envelope,
-            extrapolating=state.extrapolating & ~escaped,
+            extrapolating=state.extrapolating & ~gives_up,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -7,7 +7,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, tree
+from jaxrna._internal import checks, rounding, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.transforms import attraction, safeguard, secants
 from jaxrna.transforms.attraction import Attraction
@@ -15,9 +15,6 @@ from jaxrna.transforms.safeguard import Safeguard
 from jaxrna.transforms.secants import SecantWindow, Trial
 
 _MIN_STEP = 0.1  # In plain steps. A shorter one means that the correction has cancelled it.
-# Where the residual is within this many epsilons of x, as when x sits on a large constant,
-# rounding makes steps look like overshoots. So they are exempt.
-_NEAR_ROUNDING = 1000
 
 
 class AndersonState(NamedTuple):
@@ -116,12 +113,14 @@ def anderson(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def start(params: PyTree, memory_size: int, attracting: bool) -> Any:
-    """The state before the first update."""
+def start(
+    params: PyTree, memory_size: int, attracting: bool, keeps_point: bool = True
+) -> Any:
+    """The state before the first update. A solver keeps the best point for itself."""
     state = AndersonState(secants.empty(params, memory_size), safeguard.start(params))
-    return (
-        AttractingAndersonState(*state, attraction.start(params)) if attracting else state
-    )
+    if not attracting:
+        return state
+    return AttractingAndersonState(*state, attraction.start(params, keeps_point))
 
 
 def propose(
@@ -196,6 +195,23 @@ def forget(state: State, wanted: Array) -> State:
     return state._replace(window=window, guard=guard)
 
 
+def put_on_trial(state: State, wanted: Array) -> State:
+    """Treats the next point as extrapolated, if `wanted`, since the caller has moved it.
+
+    If that point fails, a plain step is then not to blame, and is not damped.
+    """
+    guard = state.guard._replace(
+        extrapolated=state.guard.extrapolated | wanted,
+        num_failures=jnp.where(wanted, 0, state.guard.num_failures),
+    )
+    return state._replace(guard=guard)
+
+
+def in_new_units(state: AttractingAndersonState, wanted: Array) -> AttractingAndersonState:
+    """Forgets the norms of earlier residuals, if `wanted`."""
+    return state._replace(attraction=attraction.in_new_units(state.attraction, wanted))
+
+
 def _overshot(state: AndersonState, trial: Trial, beta: Array, eps: float) -> Array:
     """Whether plain steps would have to walk back from the trial, with little gained.
 
@@ -204,5 +220,6 @@ def _overshot(state: AndersonState, trial: Trial, beta: Array, eps: float) -> Ar
     """
     norm = trial.residual_norm
     peak = state.window.residual_norm + state.guard.excesses.max()
-    clear = norm > _NEAR_ROUNDING * eps * (trial.point_norm - trial.step_norm)
+    # Where x sits on a large constant, rounding makes steps look like overshoots.
+    clear = norm > rounding.HIDDEN_TERMS * eps * (trial.point_norm - trial.step_norm)
     return clear & (trial.overshoot / beta > norm) & (norm > peak / 2)

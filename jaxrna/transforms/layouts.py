@@ -116,6 +116,7 @@ def _selected(sizes: dict[Any, int], total: int) -> list[Any]:
     """The leaves in a vector of `total` numbers: those without which it cannot be filled.
 
     A mask around `optax.flatten` leaves no mark on a state but the length of this vector.
+    Nor does a filter that keeps only the arrays of a model.
     """
     if sum(sizes.values()) == total:
         return list(sizes)

@@ -223,18 +223,20 @@ def test_a_changed_object_is_seen_as_a_method_and_in_args():
         assert_allclose(call(), model.target, rtol=1e-5)
 
 
-def test_a_fresh_method_and_new_numbers_need_no_trace_of_the_solver(monkeypatch):
+def test_a_fresh_method_and_new_numbers_need_no_trace_of_the_solver():
     def solve(number):
         method = jaxrna.anderson(5)
         return jaxrna.fixed_point(
             lambda x, a: x / 2 + a, 0, args=(number,), method=method
         ).x
 
-    solve(1.0)
-    monkeypatch.setattr(jaxrna.solvers.loop.driver, "iterate", None)
-    with compilations() as messages:
-        assert_allclose(solve(2.0), 4, rtol=1e-5)
-    assert not messages
+    jax.clear_caches()
+    with compilations("Finished tracing _iterate") as traces:
+        solve(1.0)
+        with compilations() as compiled:
+            assert_allclose(solve(2.0), 4, rtol=1e-5)
+    assert len(traces) == 1
+    assert not compiled
 
 
 def test_a_change_in_a_method_or_in_a_custom_derivative_is_seen():

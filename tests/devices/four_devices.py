@@ -16,7 +16,15 @@ import jaxrna
 from jaxrna._internal import tree
 from jaxrna.solvers.coordinates.padding import Padding
 from jaxrna.solvers.loop.chunk_width import Plan
-from tests.helpers import SOLVERS, follow_plan, slow_except, spd, train, transformations
+from tests.helpers import (
+    SOLVERS,
+    follow_plan,
+    program_size,
+    slow_except,
+    spd,
+    train,
+    transformations,
+)
 
 # With fewer threads than devices, XLA's batched linear algebra can wait for ever.
 os.environ["NPROC"] = "8"
@@ -176,6 +184,25 @@ def test_an_objective_summed_over_shards(check_vma):
     assert_allclose(found, B.reshape(4, 3).mean(0), rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_the_gradient_of_a_minimum_summed_over_shards():
+    def fit(b):
+        return jaxrna.minimize(lambda x: lax.psum(sum((x - b) ** 2), "rows"), ZEROS).x
+
+    slope = jax.jit(jax.grad(lambda b: on_each_shard(fit, PartitionSpec())(b).sum()))
+    assert_allclose(slope(B), 1 / 4, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["minimize", "root"])
+def test_the_gradients_of_a_sharded_batch_of_small_solves(name, sharded):
+    def total(c):
+        return SOLVERS[name](lambda x: c * x, 0 * c + 1, 0 * c).x.sum()
+
+    slopes = jax.jit(jax.vmap(jax.grad(total)))(sharded)
+    assert_allclose(slopes, -1 / CURVATURES**2, rtol=1e-2)
+
+
 def coupled(rates):
     def step(x):
         return rates * x + lax.pmean(x, "rows") / 1000 + 1
@@ -211,11 +238,12 @@ def test_small_leaves_are_joined_unless_they_are_on_a_mesh():
 
         return jaxrna.fixed_point(step, c, rtol=1e-4).x
 
-    def writes(c):
-        return str(jax.make_jaxpr(solve)(c)).count("name=_set_row")
-
     rows = NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)), ROWS)
-    assert 0 < writes([CURVATURES] * 3) == writes([CURVATURES] * 2)
+    joined, apart = (
+        program_size(solve, [leaf] * 4) - program_size(solve, [leaf] * 3)
+        for leaf in (CURVATURES, jax.device_put(CURVATURES, rows))
+    )
+    assert 0 < joined < apart / 2
     found = run_without_gathers(solve, jax.device_put([CURVATURES] * 3, rows))
     assert_allclose(found, [2 * CURVATURES] * 3, rtol=1e-3)
 

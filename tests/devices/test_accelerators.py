@@ -28,9 +28,12 @@ def precisions(function):
 @pytest.mark.parametrize("name", slow_except(transformations(), "rna"))
 def test_transformations_have_full_precision(name):
     def fit(x):
-        return train(transformations()[name](), lambda x: sum(x * x), x, 3)[0]
+        optimizer = transformations()[name]()
+        x, state, _ = train(optimizer, lambda x: sum(x * x), x, 3)
+        return x, jaxrna.eval_params(state, x)
 
-    assert precisions(fit) <= {"HIGHEST"}
+    has_products = name != "chebyshev"
+    assert precisions(fit) == ({"HIGHEST"} if has_products else set())
 
 
 @jax.custom_jvp

@@ -76,6 +76,22 @@ def test_a_start_where_the_equation_levels_off(bits):
         assert_allclose(found.x, 0.3, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_large_system_from_where_it_levels_off():
+    curves = [jnp.arctan, jnp.tanh, jnp.exp, jax.scipy.stats.norm.cdf]
+
+    def solve(case):
+        def f(x):
+            return jax.lax.switch(case[0], curves, x)
+
+        return jaxrna.root(lambda x: f(x) - f(0 * x + 0.3), jnp.full(100, case[1]))
+
+    grid = np.meshgrid(np.arange(4), np.linspace(-10, 7, 15))
+    found = jax.lax.map(solve, tuple(map(np.ravel, grid)))
+    assert found.success.sum() >= 58
+    assert_allclose(found.x[found.success], 0.3, rtol=1e-2)
+
+
 @pytest.mark.parametrize("bits", slow_except([32, 64], 32))
 def test_an_equation_with_no_root_is_no_success(bits):
     with jax.enable_x64(bits == 64):

@@ -1,5 +1,6 @@
 """`solve_linear`."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -89,6 +90,16 @@ def test_a_wrong_operator_or_bound_ends_early_and_honestly(a, bounds):
     assert found.num_evals < 500
     assert residual <= (1e-4 if found.success else 1.000001)
     assert found.status != Status.MAX_STEPS
+
+
+@pytest.mark.slow
+def test_a_system_that_only_just_has_no_solution_fails(x64):
+    eigenvalues = np.r_[0, np.geomspace(0.1, 1, 99)]
+    solve = jax.jit(lambda a, b: jaxrna.solve_linear(a, b, max_steps=2000))
+    for seed in range(40):
+        a = spd(eigenvalues, seed)
+        b = a @ np.cos(np.arange(100.0) ** 2) + 1e-3 * np.linalg.eigh(a)[1][:, 0]
+        assert not solve(a, b).success, seed
 
 
 @pytest.mark.slow

@@ -194,15 +194,6 @@ def test_a_preconditioner_works_together_with_bounds_and_l1(x64):
     assert_allclose(jaxrna.eval_params(state, last), right, atol=1e-8)
 
 
-def test_the_default_memory_is_shorter_for_tiny_and_for_huge_problems():
-    def pairs(unknowns):
-        x0 = jax.ShapeDtypeStruct((unknowns,), "float32")
-        state = jax.eval_shape(lambda x: rna.for_problem(x).init(x), x0)
-        return len(state.base.window.valid)
-
-    assert 2 <= pairs(2) < pairs(500) > pairs(10**7)
-
-
 def test_constraints_are_handed_only_to_an_rna_that_gets_them_and_all_unknowns():
     x0 = {"a": jnp.ones(2), "b": jnp.ones(3)}
     dropping = optax.GradientTransformation(*RESCALED)

@@ -1,4 +1,4 @@
-"""What the solver for a map asks of its method."""
+"""What the checkpoint of a map asks of its method, beyond an `Update`."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -6,26 +6,16 @@ from jax import Array
 
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop.legs import Ends, Point
+from jaxrna.solvers.loop.method import Update
 from jaxrna.solvers.loop.progress import Progress
 from jaxrna.solvers.loop.rounds import Rounds
 
 
-class Sample(NamedTuple):
+class MapSample(NamedTuple):
     """A point, whose residual is x - g(x), and its image g(x)."""
 
     point: Point
     image: PyTree
-
-
-class Proposal(NamedTuple):
-    """The next point, and what the method has found of the last."""
-
-    x: PyTree
-    state: Any
-    norm: Array  # Of the weighted residual.
-    is_excluded: Array | bool = False  # Whether it has raised the objective.
-    needs_restart: Array | bool = False
-    extra_evals: Array | int = 0
 
 
 class Review(NamedTuple):
@@ -39,8 +29,8 @@ class Review(NamedTuple):
     has_fallen: Array  # Whether the leg met its target.
     is_reweighted: Array
     is_at_rounding: Array  # Whether no method could lower the residual much.
-    is_repelled: Array  # Whether x would pass, but the method knows that it will move on.
-    is_astray: Array  # Whether x has grown so large that rounding hides its residual.
+    will_move: Array  # Whether x would pass, but the method knows that it will move on.
+    is_too_far: Array  # Whether x has grown so large that rounding hides its residual.
 
 
 class Restart(NamedTuple):
@@ -49,18 +39,18 @@ class Restart(NamedTuple):
     x: PyTree
     state: Any
     is_new_iteration: Array | bool = False  # Then its progress is counted afresh.
-    has_broken_down: Array | bool = False
+    is_non_finite: Array | bool = False
     gives_up: Array | bool = False  # Whether it has nothing left to try.
 
 
-class Method(Protocol):
+class MapMethod(Protocol):
     """The default method, or the user's own."""
 
-    def start(self) -> Any:
+    def init(self) -> Any:
         """The state before the first step."""
         ...
 
-    def step(self, sample: Sample, state: Any, weights: PyTree | None) -> Proposal:
+    def update(self, sample: MapSample, state: Any, weights: PyTree | None) -> Update:
         """Accepts or rejects a point, and proposes the next."""
         ...
 

@@ -5,10 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrna._internal import tree
+from jaxrna._internal import rounding, tree
 from jaxrna._internal.tree import PyTree
-
-_ROUNDING = 16  # In epsilons of the value, which is most often a long sum.
 
 
 class Ceiling(NamedTuple):
@@ -25,7 +23,7 @@ def start(x: PyTree) -> Ceiling:
 
 def is_exceeded(ceiling: Ceiling, value: Array) -> Array:
     """Whether to reject a point. Plain steps stand, or rounding could halt the run."""
-    slack = _ROUNDING * tree.eps((value, ceiling.value)) * abs(ceiling.value)
+    slack = rounding.SUM * tree.eps((value, ceiling.value)) * abs(ceiling.value)
     return ~ceiling.is_plain & ~(value.astype(slack.dtype) <= ceiling.value + slack)
 
 

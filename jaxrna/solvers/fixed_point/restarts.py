@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxrna._internal import rounding
 from jaxrna.solvers.fixed_point.method import Review
-from jaxrna.solvers.loop.accuracy import within_precision
 
 # With L the largest ‖Δr‖ / ‖Δx‖ of a leg, a plain step multiplies some error by about
 # 1 - mixing · L. Extrapolation makes up for that up to the first of these products, and
@@ -39,7 +39,7 @@ class Settings(NamedTuple):
     mode: Array
     mixing: Array  # The plain step is x + mixing · (g(x) - x).
     patience: Array  # It doubles at each turn, or a slow spiral would never get far.
-    has_escaped: Array  # Whether plain iteration has overflowed, or left the domain.
+    plain_fails: Array  # Whether plain iteration has overflowed, or left the domain.
     turned_plain: Array  # The step at which plain iteration last began, or 0.
 
 
@@ -78,25 +78,25 @@ def after(
     is_off = overshoots | ((stretch < _MIN_STRETCH) & (slope > 0) & ~in_rounds)
     wanted = jnp.where(in_rounds, _STRETCH_IN_ROUNDS, 1)
     # In half precision, a step that is damped more rounds to nothing and shows no slope.
-    damping = within_precision(_MAX_DAMPING, review.best)
+    damping = rounding.within_precision(_MAX_DAMPING, review.best)
     fitted = jnp.clip(wanted / slope, settings.mixing / damping, max_mixing)
     mixing = jnp.where(is_off & ~is_plain & ~review.is_reweighted, fitted, settings.mixing)
 
     patience = jnp.where(in_rounds, _PATIENCE_IN_ROUNDS * round_length, settings.patience)
-    gives_way = ((idle > patience) & ~review.is_at_rounding) | review.is_astray
+    gives_way = ((idle > patience) & ~review.is_at_rounding) | review.is_too_far
     # At rounding the pairs are noise, and extrapolation only averages the recent points.
     # A residual that is the same at all of them then falls faster under plain steps.
-    is_stable = (settings.mode == Mode.EVERY_STEP) & (mixing == 1) & ~settings.has_escaped
+    is_stable = (settings.mode == Mode.EVERY_STEP) & (mixing == 1) & ~settings.plain_fails
     gives_way |= (idle > patience) & is_stable
     gives_way |= in_rounds & diverges & (mixing == settings.mixing)
-    gives_way |= ~is_plain & diverges & review.is_repelled
-    escapes = is_plain & ~review.has_point
-    gives_way |= escapes
+    gives_way |= ~is_plain & diverges & review.will_move
+    fails = is_plain & ~review.has_point
+    gives_way |= fails
     return Settings(
         mode=settings.mode + jnp.where(gives_way, jnp.where(is_plain, -1, 1), 0),
         mixing=mixing,
         patience=jnp.where(gives_way & is_plain, 2, 1) * settings.patience,
-        has_escaped=settings.has_escaped | escapes,
+        plain_fails=settings.plain_fails | fails,
         turned_plain=jnp.where(
             gives_way & (settings.mode == Mode.EVERY_STEP),
             review.num_steps,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import axes, leaves, tree
+from jaxrna._internal import control, leaves, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop.legs import Ends, Point
 from jaxrna.transforms.constraints import Box
@@ -72,7 +72,7 @@ def guarded(
         new = _after(guard, box, x, image)
         return new, fraction_to_boundary(new, box, trial, x, image)
 
-    return axes.skipping(~guard.is_active, applied, (guard, trial), x)
+    return control.skipping(~guard.is_active, applied, (guard, trial), x)
 
 
 def _after(guard: Guard, box: Box | None, x: PyTree, image: PyTree) -> Guard:
@@ -93,7 +93,7 @@ def _after(guard: Guard, box: Box | None, x: PyTree, image: PyTree) -> Guard:
 
 
 def released(guard: Guard, x0: PyTree) -> Guard:
-    """Frees whole leaves, if many of their entries have lost the signs that they had."""
+    """Frees whole leaves, if many of their entries have changed the signs that they had."""
 
     def counted() -> Guard:
         changes = jax.tree.map(jnp.not_equal, guard.signs, start(x0, None).signs)
@@ -105,7 +105,7 @@ def released(guard: Guard, x0: PyTree) -> Guard:
         is_active = _any((~is_free & (num_held > 0), guard.is_unclipped))
         return guard._replace(signs=signs, is_active=is_active)
 
-    return axes.skipping(~guard.is_active, counted, guard, x0)
+    return control.skipping(~guard.is_active, counted, guard, x0)
 
 
 def fraction_to_boundary(

@@ -9,26 +9,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import checks, tree
+from jaxrna._internal import checks, rounding, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.coordinates import joining
 from jaxrna.solvers.coordinates.output import Function, Output
 from jaxrna.solvers.fixed_point import checkpoint
-from jaxrna.solvers.fixed_point.checkpoint import Record, State
-from jaxrna.solvers.fixed_point.extrapolation import Anderson
+from jaxrna.solvers.fixed_point.anderson import Anderson
+from jaxrna.solvers.fixed_point.checkpoint import MapRecord, MapState
 from jaxrna.solvers.fixed_point.given_method import GivenMethod
-from jaxrna.solvers.fixed_point.method import Method, Sample
-from jaxrna.solvers.loop import ellipse, legs
-from jaxrna.solvers.loop.accuracy import NOISE
+from jaxrna.solvers.fixed_point.method import MapMethod, MapSample
+from jaxrna.solvers.loop import ellipse, legs, memory
 from jaxrna.solvers.loop.driver import Ending, Solver, Start, Step
 from jaxrna.solvers.loop.legs import Point
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.solution import Status
 from jaxrna.transforms import nesting
 from jaxrna.transforms.constraints import Box, Constraints
-
-# Up to this size, twice the memory saves more in steps than it adds to each.
-_MAX_SMALL_PROBLEM = 100_000
 
 
 def for_map(
@@ -64,9 +60,9 @@ def for_map(
 
     def start() -> Start:
         blank = legs.blank(x0, lambda: evaluate(x0).point)
-        return Start(x0, *checkpoint.start(blank, chosen.start()))
+        return Start(x0, *checkpoint.start(blank, chosen.init()))
 
-    def finish(record: Record, status: Array) -> Ending:
+    def finish(record: MapRecord, status: Array) -> Ending:
         if bounds is None:
             return Ending(record.best, status)
         return _onto_bounds(evaluate, bounds, limits, record, status)
@@ -97,10 +93,9 @@ def default_method(
     """Anderson's method, in rounds if they pay for this residual. See `for_map`."""
     if stride is None and not ellipse.pays(residual, x0):
         stride = 1
-    is_middling = 10 < tree.dimension(x0) <= _MAX_SMALL_PROBLEM
-    memory = 20 if is_middling and not is_short else 10
-    memory = memory if stride == 1 else ellipse.MEMORY_SIZE
-    return Anderson(x0, box, memory, has_objective, stride)
+    return Anderson(
+        x0, box, memory.default_size(x0, stride, is_short), has_objective, stride
+    )
 
 
 def checked(function: Function, x: PyTree) -> Output:
@@ -110,35 +105,36 @@ def checked(function: Function, x: PyTree) -> Output:
     return Output(image, None if value is None else checks.real_scalar(value), aux)
 
 
-def sample_of(function: Function, bounds: Constraints | None, x: PyTree) -> Sample:
+def sample_of(function: Function, bounds: Constraints | None, x: PyTree) -> MapSample:
     """Evaluates the map, whose image is clipped to the bounds."""
     image, value, aux = function(x)
     image = image if bounds is None else bounds.box.clip(image)
     residual = optax.tree.sub(x, image)
     residual = residual if bounds is None else bounds.nan_if_invalid(residual)
-    return Sample(Point(x, residual, value, aux), image)
+    return MapSample(Point(x, residual, value, aux), image)
 
 
-def step(method: Method, _: PyTree, sample: Sample, state: State, num_steps: Array) -> Step:
+def step(
+    method: MapMethod, _: PyTree, sample: MapSample, state: MapState, num_steps: Array
+) -> Step:
     """One update of the method. The leg keeps the point if it is the best so far."""
     point, leg = sample.point, state.leg
-    new = method.step(sample, state.method, state.weights)
+    new = method.update(sample, state.method, state.weights)
     norm = new.norm
     if state.weights is not None:
         norm = tree.norms(point.residual, scales=tree.one_if_zero(norm)[None])[0]
     counts = jnp.logical_not(new.is_excluded) & (
         point.value is None or jnp.isfinite(point.value)
     )
-    passes = counts & (norm <= leg.tolerance)
-    leg = leg.taking(point, new.norm, passes | (counts & (new.norm < leg.norm)), num_steps)
+    is_better, passes = counts & (new.norm < leg.norm), counts & (norm <= leg.tolerance)
+    leg, is_over = leg.after(point, new.norm, num_steps, is_better=is_better, passes=passes)
     peak = jnp.maximum(state.peak, tree.finite_or_zero(norm))
-    is_over = passes | (leg.norm <= leg.target) | (num_steps >= leg.deadline)
-    state = State(new.state, leg, peak, state.weights)
+    state = MapState(new.state, leg, peak, state.weights)
     return Step(new.x, state, is_over | new.needs_restart, new.extra_evals)
 
 
 def _onto_bounds(
-    evaluate: Any, bounds: Constraints, limits: Limits, record: Record, status: Array
+    evaluate: Any, bounds: Constraints, limits: Limits, record: MapRecord, status: Array
 ) -> Ending:
     """Puts on its bound each unknown that the map puts there, if that point is as good."""
     best = record.best
@@ -146,9 +142,9 @@ def _onto_bounds(
         lambda x, y, lower, upper: jnp.where((y == lower) | (y == upper), y, x),
         *(best.x, evaluate(best.x).image, *bounds.box),
     )
-    moved, tolerance = evaluate(x).point.shown(), limits.tolerance(record.first[1])
-    if limits.rtol is None:
-        rounding = NOISE * tree.eps(x) / 2 * tree.norm(x)
-        tolerance = jnp.maximum(tolerance, 2 * best.residual_norm + rounding)
+    moved, noise = evaluate(x).point.shown(), rounding.FORMULA * tree.eps(x) / 2
+    tolerance = limits.as_good_as(
+        best.residual_norm, record.first.norm, noise * tree.norm(x)
+    )
     passes = (status == Status.CONVERGED) & (moved.residual_norm <= tolerance)
     return Ending(optax.tree.where(passes, moved, best), status, extra_evals=2)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import tree
+from jaxrna._internal import rounding, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.linear import checkpoint, krylov
-from jaxrna.solvers.linear.checkpoint import Record, Target
+from jaxrna.solvers.linear.checkpoint import LinearRecord, Target
 from jaxrna.solvers.linear.system import System
 from jaxrna.solvers.loop import units
 from jaxrna.solvers.loop.driver import Solver, Start, Step, Verdict
@@ -27,11 +27,10 @@ _MAX_RISE = 1e4
 # A restart loses the Krylov space, which a badly scaled system takes long to fill. So a leg
 # may have so many steps, or so many times those before it.
 _SHORTEST_LEG, _LEG_GROWTH = 500, 4
-_NOISE = 8  # In epsilons: the rounding in the residual that a cycle updates.
 _PATIENCE = 8  # Legs with no progress, each with a shadow vector of its own.
 
 
-class _Run(NamedTuple):
+class _BiCGStabRun(NamedTuple):
     """The iteration on AMy = r from y = 0, where r is a residual scaled to norm 1."""
 
     error: PyTree
@@ -42,8 +41,8 @@ class _Run(NamedTuple):
     omega: Array
 
 
-class _State(NamedTuple):
-    run: _Run
+class _BiCGStabState(NamedTuple):
+    run: _BiCGStabRun
     origin: PyTree  # x is origin - scale * M * error.
     scale: Array
     factor: Array  # It brings the operator to a size near 1, where no square overflows.
@@ -64,7 +63,7 @@ def solver(system: System) -> Solver:
     def product(v: PyTree) -> PyTree:
         return system.operator(system.precondition(v))
 
-    def correction(error: PyTree, state: _State) -> PyTree:
+    def correction(error: PyTree, state: _BiCGStabState) -> PyTree:
         return system.precondition(tree.combine((state.factor, error)))
 
     def start() -> Start:
@@ -74,7 +73,7 @@ def solver(system: System) -> Solver:
                 tree.norm(product(krylov.normalised(system.b)[1]))
             )
         target = Target.blank(system)._replace(aim=0 * one)
-        state = _State(
+        state = _BiCGStabState(
             run=(run := _fresh(zeros, one)),
             origin=system.start(),
             scale=one,
@@ -88,13 +87,13 @@ def solver(system: System) -> Solver:
         )
         return krylov.start(system, None, state, run, extra_evals=int(not system.is_of_map))
 
-    def evaluate(_: None, state: _State) -> _Run:
+    def evaluate(_: None, state: _BiCGStabState) -> _BiCGStabRun:
         def scaled(v: PyTree) -> PyTree:
             return tree.combine((state.factor, product(v)))
 
         return _cycle(scaled, state)
 
-    def step(_: None, run: _Run, state: _State, num_steps: Array) -> Step:
+    def step(_: None, run: _BiCGStabRun, state: _BiCGStabState, num_steps: Array) -> Step:
         norm = state.target.norm_of(run.residual)
         best, least = optax.tree.where(
             norm < state.least_norm, (run.error, norm), (state.best_error, state.least_norm)
@@ -104,7 +103,9 @@ def solver(system: System) -> Solver:
         state = state._replace(run=run, best_error=best, least_norm=least)
         return Step(None, state, is_over, PRODUCTS_IN_A_STEP - 1)
 
-    def review(_: None, state: _State, record: Record, num_steps: Array) -> Verdict:
+    def review(
+        _: None, state: _BiCGStabState, record: LinearRecord, num_steps: Array
+    ) -> Verdict:
         x = krylov.corrected(state.origin, state.scale, correction(state.best_error, state))
         residual, met_aim = system.residual(x), state.least_norm <= state.target.aim
         record, status, target = checkpoint.review(
@@ -119,7 +120,7 @@ def solver(system: System) -> Solver:
         shadow = units.weighted(weights, unit)
         scrambled = krylov.scrambled(shadow, record.num_legs)
         shadow = optax.tree.where(num_steps > 0, scrambled, shadow)
-        state = _State(
+        state = _BiCGStabState(
             run=_fresh(unit, one),
             origin=x,
             scale=scale,
@@ -137,9 +138,9 @@ def solver(system: System) -> Solver:
     return Solver(start, evaluate, show, step, review, checkpoint.finish)
 
 
-def _fresh(residual: PyTree, one: Array) -> _Run:
+def _fresh(residual: PyTree, one: Array) -> _BiCGStabRun:
     zeros = tree.zeros(residual)
-    return _Run(zeros, residual, zeros, rho=one, alpha=0 * one, omega=one)
+    return _BiCGStabRun(zeros, residual, zeros, rho=one, alpha=0 * one, omega=one)
 
 
 def _ratio(a: Array, b: Array) -> Array:
@@ -151,14 +152,14 @@ def _typical(weights: Array) -> Array:
     return weights.sum() / max(weights.size, 1)
 
 
-def _cycle(product: Linear, state: _State) -> _Run:
+def _cycle(product: Linear, state: _BiCGStabState) -> _BiCGStabRun:
     """With A the product, v and w are Au and A²u, and s and t are Ar and A²r.
 
     Once the residual has met the aim, the rest of the cycle does nothing. It would divide
     noise by noise, and so move along the null space of a singular system.
     """
     run, shadow, target = state.run, state.shadow, state.target
-    noise = _NOISE * tree.eps(run.error)
+    noise = rounding.STEP * tree.eps(run.error)
     enough = jnp.maximum(target.aim, noise) ** 2
     y, r, u = run.error, run.residual, run.direction
 
@@ -190,7 +191,7 @@ def _cycle(product: Linear, state: _State) -> _Run:
     across = tt - along * st
     omega = jnp.where((rr > enough) & (across > noise * tt), (tr - along * sr) / across, 0)
     gamma = jnp.where(rr > enough, _ratio(sr, ss) - along * omega, 0)
-    return _Run(
+    return _BiCGStabRun(
         error=tree.combine((1, y), (gamma, r), (omega, s)),
         residual=tree.combine((1, r), (-gamma, s), (-omega, t)),
         direction=tree.combine((1, u), (-gamma, v), (-omega, w)),

@@ -14,7 +14,7 @@ from jaxrna._internal import tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.linear import checkpoint, krylov
-from jaxrna.solvers.linear.checkpoint import Record
+from jaxrna.solvers.linear.checkpoint import LinearRecord
 from jaxrna.solvers.linear.system import System
 from jaxrna.solvers.loop.driver import Shown, Solver, Start, Step, Verdict
 from jaxrna.solvers.loop.rounds import Rounds
@@ -39,7 +39,7 @@ class _Polynomial(NamedTuple):
     last_norm: Array
 
 
-class _State(NamedTuple):
+class _PolynomialState(NamedTuple):
     polynomial: _Polynomial  # As it was at the start of the leg.
     origin: PyTree
     residual: PyTree  # At the origin.
@@ -47,7 +47,7 @@ class _State(NamedTuple):
     length: Array
 
 
-class _Point(NamedTuple):
+class _Position(NamedTuple):
     error: PyTree  # x is origin - error.
     direction: PyTree  # The step that has led here.
 
@@ -61,31 +61,37 @@ def solver(system: System, bounds: tuple[Any, Any]) -> Solver:
         guess = jnp.where(lower == 0, _FIRST_LOWER_SHARE * upper, lower)
         zeros, inf, zero = tree.zeros(system.b), jnp.full((), jnp.inf, dtype), jnp.int32(0)
         polynomial = _Polynomial(guess, upper, zero, inf, inf)
-        state = _State(polynomial, system.start(), zeros, zero, zero)
-        return krylov.start(system, _Point(zeros, zeros), state, zeros)
+        state = _PolynomialState(polynomial, system.start(), zeros, zero, zero)
+        return krylov.start(system, _Position(zeros, zeros), state, zeros)
 
-    def evaluate(point: _Point, state: _State) -> PyTree:
+    def evaluate(point: _Position, state: _PolynomialState) -> PyTree:
         return optax.tree.sub(state.residual, system.operator(point.error))
 
-    def show(point: _Point, residual: PyTree, state: _State) -> Shown:
+    def show(point: _Position, residual: PyTree, state: _PolynomialState) -> Shown:
         return Shown(krylov.corrected(state.origin, 1, point.error), tree.norm(residual))
 
-    def direction_at(k: Array, point: _Point, residual: PyTree, p: _Polynomial) -> PyTree:
+    def direction_at(
+        k: Array, point: _Position, residual: PyTree, p: _Polynomial
+    ) -> PyTree:
         return polynomials.next_direction(
             p.degree + k, p.lower, p.upper, point.direction, system.precondition(residual)
         )
 
     def cheap_step(
-        k: Array, point: _Point, residual: PyTree, _: None, state: _State
-    ) -> tuple[_Point, None]:
+        k: Array, point: _Position, residual: PyTree, _: None, state: _PolynomialState
+    ) -> tuple[_Position, None]:
         direction = direction_at(k, point, residual, state.polynomial)
-        return _Point(optax.tree.add(point.error, direction), direction), None
+        return _Position(optax.tree.add(point.error, direction), direction), None
 
-    def step(point: _Point, residual: PyTree, state: _State, num_steps: Array) -> Step:
+    def step(
+        point: _Position, residual: PyTree, state: _PolynomialState, num_steps: Array
+    ) -> Step:
         point, _ = cheap_step(num_steps - state.first_step, point, residual, None, state)
         return Step(point, state, jnp.ones((), bool))
 
-    def review(point: _Point, state: _State, record: Record, num_steps: Array) -> Verdict:
+    def review(
+        point: _Position, state: _PolynomialState, record: LinearRecord, num_steps: Array
+    ) -> Verdict:
         # The loop's point is one step ahead, and the next leg begins with that step.
         x = krylov.corrected(state.origin, 1, optax.tree.sub(*point))
         residual, old = system.residual(x), state.polynomial
@@ -97,8 +103,8 @@ def solver(system: System, bounds: tuple[Any, Any]) -> Solver:
         fresh = direction_at(-polynomial.degree, point, residual, polynomial)
         direction = optax.tree.where(polynomial.degree == 0, fresh, point.direction)
         length = jnp.clip(_steps_to(target.aim / target.norm, polynomial), 1, _LONGEST_LEG)
-        state = _State(polynomial, x, residual, num_steps, length)
-        point = _Point(direction, direction)
+        state = _PolynomialState(polynomial, x, residual, num_steps, length)
+        point = _Position(direction, direction)
         return krylov.verdict(point, state, record, status, residual, num_steps)
 
     rounds = Rounds(lambda state: state.length - 1, evaluate, show, cheap_step)
@@ -127,8 +133,8 @@ def _fitted(state: _Polynomial, norm: Array) -> tuple[_Polynomial, Array]:
     achieved = jnp.where(fresh, 0, jnp.log(state.restart_norm / norm))
     grew = ~(achieved >= -_MAX_RISE) | jnp.isnan(norm)
     # Once all that is within the bounds has died out, the rest can only fall.
-    stuck = (promised > achieved + _MAX_SHORTFALL) & (norm >= state.last_norm)
-    failed = grew | (stuck & ~fresh)
+    has_halted = (promised > achieved + _MAX_SHORTFALL) & (norm >= state.last_norm)
+    failed = grew | (has_halted & ~fresh)
 
     # Solve P_k(a) = exp(-achieved) for the eigenvalue a below the bounds.
     excess = jnp.maximum(promised - achieved, 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import leaves, tree
+from jaxrna._internal import leaves, rounding, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.linear.system import System
 from jaxrna.solvers.loop import accuracy, units
@@ -18,8 +18,6 @@ from jaxrna.solvers.loop.progress import LEG_FALL, Progress
 from jaxrna.solvers.solution import Status
 
 _MARGIN = 0.9  # An iteration's own residual differs from the true one by rounding.
-_NOISE = 32  # In epsilons of x: the rounding in a dense product, with a margin.
-_MAX_ROUNDING = 0.01  # Of b. In half precision, the error that is allowed takes its place.
 
 
 class Target(NamedTuple):
@@ -44,7 +42,7 @@ class Target(NamedTuple):
         return jnp.sqrt(tree.inner(weighted, weighted))
 
 
-class Record(NamedTuple):
+class LinearRecord(NamedTuple):
     """What only the checkpoints carry. Progress is counted in legs."""
 
     best: Shown
@@ -55,7 +53,7 @@ class Record(NamedTuple):
     estimate: Estimate | None = None
 
     @classmethod
-    def start(cls, system: System) -> "Record":
+    def start(cls, system: System) -> "LinearRecord":
         """Knows nothing yet."""
         x, dtype = system.start(), system.tolerance.dtype
         best, zero = Shown(x, jnp.full((), jnp.inf, dtype)), jnp.zeros((), jnp.int32)
@@ -70,21 +68,32 @@ class Record(NamedTuple):
         return self.num_legs - 1 - self.progress.step
 
 
-def finish(record: Record, status: Array) -> Ending:
+class _LinearLeg(NamedTuple):
+    """The end of a leg, as its checkpoint has measured it."""
+
+    now: Point
+    weights: PyTree  # Those of the next `Target`.
+    norm: Array  # Of the residual, with these weights.
+    level: Array  # The norm by which progress is counted.
+    before: Progress  # In that norm.
+    ends: Ends | None = None  # None if an `rtol` decides.
+
+
+def finish(record: LinearRecord, status: Array) -> Ending:
     """The best point."""
     return Ending(record.best, status)
 
 
 def review(
     system: System,
-    record: Record,
+    record: LinearRecord,
     x: PyTree,
     residual: PyTree,
     *,
     met_aim: Array | bool,
     gives_up: Array | bool = False,
     patience: int | None = None,
-) -> tuple[Record, Array, Target]:
+) -> tuple[LinearRecord, Array, Target]:
     """Judges the end of a leg. Returns the record, the status, and the next target.
 
     Args:
@@ -98,38 +107,18 @@ def review(
         patience: If given, so many legs in a row with no progress end the run.
     """
     shown, is_first = Point(x, residual).shown(), record.num_legs == 0
-    size, progress, comparison = shown.residual_norm, record.progress, None
-    if system.row_weights is None:
-        weights = jax.tree.map(lambda _: tree.reciprocal_or_one(size), residual)
-        level, norm = size, jnp.ones_like(size)
-    else:  # Each leaf is measured against its present size.
-        assert record.last is not None and record.levels is not None
-        now = Point(x, units.weighted(system.row_weights, residual))
-        ends = Ends.between(record.last, now)
-        sizes = jnp.maximum(ends.sizes, ends.residuals)
-        factors = tree.reciprocal(
-            jnp.where(sizes > 0, sizes, tree.one_if_zero(sizes.max()))
-        )
-        weights = units.weighted(leaves.by_entry(factors, x), system.row_weights)
-        level = norm = leaves.total(factors * ends.residuals)
-        last_level = leaves.total(jnp.where(sizes > 0, factors * record.levels, 0))
-        progress, comparison = Progress.at(last_level, progress.step), (now, ends)
+    size, met_aim = shown.residual_norm, jnp.asarray(met_aim)
+    leg = _measured(system, record, Point(x, residual), size)
 
-    # Has it gained?
-    progress = progress.after(level, record.num_legs)
-    record = record._replace(progress=progress, num_legs=record.num_legs + 1)
-    has_halted = ((record.idle_legs > 0) & met_aim) | gives_up
-    if patience is not None:
-        has_halted |= record.idle_legs >= patience
-
-    # Is it right, and how far must the next leg go?
-    passes = size <= system.tolerance
-    aim = jnp.clip(_MARGIN * system.tolerance / size, tree.eps(x), 0.5) * norm
-    if comparison is not None:
-        record, is_right, has_halted, needed = _judged(
-            system, record, *comparison, norm, jnp.asarray(met_aim), has_halted
+    record, has_halted = _has_gained(record, leg, met_aim, patience)
+    passes, has_halted = size <= system.tolerance, has_halted | gives_up
+    aim = jnp.clip(_MARGIN * system.tolerance / size, tree.eps(x), 0.5) * leg.norm
+    if leg.ends is not None:
+        record, is_right, has_halted = _is_right(system, record, leg, met_aim, has_halted)
+        passes, aim = (
+            passes | is_right,
+            jnp.maximum(aim, _next_aim(record, leg, has_halted)),
         )
-        passes, aim = passes | is_right, jnp.maximum(aim, needed)
 
     is_best = is_first | passes | (size < record.best.residual_norm)
     record = record._replace(best=optax.tree.where(is_best, shown, record.best))
@@ -138,48 +127,78 @@ def review(
         (passes, Status.CONVERGED),
         (has_halted, Status.STALLED),
     )
-    return record, status, Target(weights, norm, aim)
+    return record, status, Target(leg.weights, leg.norm, aim)
 
 
-def _judged(
-    system: System,
-    record: Record,
-    now: Point,
-    ends: Ends,
-    norm: Array,
-    met_aim: Array,
-    has_halted: Array,
-) -> tuple[Record, Array, Array, Array]:
-    """The test of accuracy. Returns the record, whether x is right, whether the run has
-    halted, and the relative norm at which the next leg should aim."""
-    assert record.estimate is not None and record.levels is not None
+def _measured(system: System, record: LinearRecord, now: Point, size: Array) -> _LinearLeg:
+    """With no `rtol`, each leaf is measured against its present size."""
+    if system.row_weights is None:
+        weights = jax.tree.map(lambda _: tree.reciprocal_or_one(size), now.residual)
+        return _LinearLeg(now, weights, jnp.ones_like(size), size, record.progress)
+    assert record.last is not None and record.levels is not None
+    now = Point(now.x, units.weighted(system.row_weights, now.residual))
+    ends = Ends.between(record.last, now)
+    sizes = jnp.maximum(ends.sizes, ends.residuals)
+    factors = tree.reciprocal(jnp.where(sizes > 0, sizes, tree.one_if_zero(sizes.max())))
+    weights = units.weighted(leaves.by_entry(factors, now.x), system.row_weights)
+    norm = leaves.total(factors * ends.residuals)
+    last_level = leaves.total(jnp.where(sizes > 0, factors * record.levels, 0))
+    before = Progress.at(last_level, record.progress.step)
+    return _LinearLeg(now, weights, norm, norm, before, ends)
+
+
+def _has_gained(
+    record: LinearRecord, leg: _LinearLeg, met_aim: Array, patience: int | None
+) -> tuple[LinearRecord, Array]:
+    """The record, and whether the run has halted."""
+    progress = leg.before.after(leg.level, record.num_legs)
+    record = record._replace(progress=progress, num_legs=record.num_legs + 1)
+    has_waited = patience is not None and record.idle_legs >= patience
+    return record, ((record.idle_legs > 0) & met_aim) | has_waited
+
+
+def _is_right(
+    system: System, record: LinearRecord, leg: _LinearLeg, met_aim: Array, has_halted: Array
+) -> tuple[LinearRecord, Array, Array]:
+    """The record, whether x is right, and whether the run has halted, now also at the least
+    residual that is worth aiming at."""
+    assert (
+        record.estimate is not None and record.levels is not None and leg.ends is not None
+    )
+    now, ends = leg.now, leg.ends
     precision = Precision.of(now.x, accuracy.FOR_SYSTEMS, has_halted)
     estimate = accuracy.after_map_leg(record.estimate, ends, precision, met_aim)
-    goal, floor = _goal(estimate, precision)
-    has_halted |= (norm <= floor) & (estimate.num_legs >= accuracy.LEGS_TO_CONFIRM)
-
+    is_at_floor = leg.norm <= _goal(estimate, precision)[1]
+    has_halted |= is_at_floor & (estimate.num_legs >= accuracy.LEGS_TO_CONFIRM)
     is_right = accuracy.is_fixed_point(estimate, now, ends, precision, has_halted)
     is_right |= has_halted & accuracy.is_noise(ends, precision)
 
-    # The first leg goes almost all the way, and the last gives a ratio from near the end.
-    aim = jnp.minimum(LEG_FALL * record.progress.level, goal / LEG_FALL)
-    aim = jnp.maximum(aim, jnp.minimum(_MARGIN * floor, norm / 2))
     levels = jnp.where(record.idle_legs == 0, ends.residuals, record.levels)
     # A leaf that the run has yet to reach must get a leg in its own units, once it has.
     levels = jnp.where((ends.sizes == 0) & (ends.residuals == 0), jnp.inf, levels)
     record = record._replace(last=now, levels=levels, estimate=estimate)
-    return record, is_right.all() & ~_hides_b(system, ends, precision), has_halted, aim
+    return record, is_right.all() & ~_hides_b(system, ends, precision), has_halted
+
+
+def _next_aim(record: LinearRecord, leg: _LinearLeg, has_halted: Array) -> Array:
+    """The first leg goes almost all the way, and the last gives a ratio near the end."""
+    assert record.estimate is not None
+    precision = Precision.of(leg.now.x, accuracy.FOR_SYSTEMS, has_halted)
+    goal, floor = _goal(record.estimate, precision)
+    aim = jnp.minimum(LEG_FALL * record.progress.level, goal / LEG_FALL)
+    return jnp.maximum(aim, jnp.minimum(_MARGIN * floor, leg.norm / 2))
 
 
 def _hides_b(system: System, ends: Ends, precision: Precision) -> Array:
-    """Whether x is so large that b is lost in its rounding, in every leaf that has a b.
+    """Whether x is so large that its rounding hides b, in every leaf that has a b.
 
     With no solution, x runs off along the null space until any residual looks like noise.
+    The judge cannot tell, since J is singular.
     """
     sources = leaves.norms(units.weighted(system.row_weights, system.b))[0]
-    rounding = precision.unit_roundoff * ends.sizes
-    share = jnp.maximum(_MAX_ROUNDING, precision.tolerances.error_when_halted)
-    return (sources > 0).any() & (rounding >= share * sources).all()
+    noise = precision.unit_roundoff * ends.sizes
+    share = accuracy.correction_limits(system.b).tolerable
+    return (sources > 0).any() & (noise >= share * sources).all()
 
 
 def _goal(estimate: Estimate, precision: Precision) -> tuple[Array, Array]:
@@ -190,4 +209,5 @@ def _goal(estimate: Estimate, precision: Precision) -> tuple[Array, Array]:
     """
     eps, limits = 2 * precision.unit_roundoff.max(), precision.tolerances
     needed = limits.error.min() / jnp.maximum(estimate.ratios.max(), 1)
-    return jnp.minimum(limits.residual.min(), needed), jnp.clip(needed, eps, _NOISE * eps)
+    floor = jnp.clip(needed, eps, rounding.PRODUCT * eps)
+    return jnp.minimum(limits.residual.min(), needed), floor

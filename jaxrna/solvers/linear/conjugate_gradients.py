@@ -19,7 +19,7 @@ from jaxrna._internal import axes, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.linear import checkpoint, krylov
-from jaxrna.solvers.linear.checkpoint import Record, Target
+from jaxrna.solvers.linear.checkpoint import LinearRecord, Target
 from jaxrna.solvers.linear.system import System
 from jaxrna.solvers.loop import batching, rounds
 from jaxrna.solvers.loop.driver import Solver, Start, Step, Verdict
@@ -44,7 +44,7 @@ _MIN_PIVOT = 1 / 12
 _MAX_TOP = 4  # The polynomial maps its interval below 2, so it has missed an eigenvalue.
 
 
-class _Run(NamedTuple):
+class _CGRun(NamedTuple):
     """CG on Ae = r from e = 0, where r is a residual scaled to norm 1."""
 
     k: Array  # The iterations so far.
@@ -62,8 +62,8 @@ class _Run(NamedTuple):
     log_pivots: Array
 
 
-class _State(NamedTuple):
-    run: _Run
+class _CGState(NamedTuple):
+    run: _CGRun
     origin: PyTree  # x is origin - scale * run.error.
     scale: Array
     target: Target  # For the run's scaled residual.
@@ -87,32 +87,40 @@ def solver(system: System, stride: int | None, bounds: tuple[Any, Any] | None) -
     lower, first_upper = (tree.as_real(end, dtype) for end in bounds or (0, 0))
 
     def start() -> Start:
-        zeros, ones, zero = tree.zeros(system.b), jnp.ones(degree, dtype), jnp.int32(0)
+        zeros, ones = tree.zeros(system.b), jnp.ones(degree, dtype)
         run, target = _fresh(zeros), Target.blank(system)._replace(aim=0 * ones[0])
-        state = _State(
-            run, system.start(), ones[0], target, zero, zero > 0, first_upper, ones, ones
+        state = _CGState(
+            run=run,
+            origin=system.start(),
+            scale=jnp.ones((), dtype),
+            target=target,
+            deadline=jnp.int32(0),
+            in_polynomial=jnp.zeros((), bool),
+            upper=first_upper,
+            sizes=ones,
+            momenta=ones,
         )
         return krylov.start(system, zeros, state, run)
 
-    def preconditioned(state: _State) -> PyTree:
+    def preconditioned(state: _CGState) -> PyTree:
         """Mr, which is also the first step of the polynomial."""
         size = jnp.where(state.in_polynomial, state.sizes[0], 1)
         return tree.combine((size, system.precondition(state.run.residual)))
 
-    def chebyshev(k: Array, z: PyTree, run: _Run, last: PyTree, state: _State) -> Any:
+    def chebyshev(k: Array, z: PyTree, run: _CGRun, last: PyTree, state: _CGState) -> Any:
         left = system.precondition(optax.tree.sub(run.residual, system.operator(z)))
         momentum = state.momenta[k], optax.tree.sub(z, last)
         return tree.combine((1, z), momentum, (state.sizes[k], left)), z
 
-    def evaluate(z: PyTree, state: _State) -> _Run:
+    def evaluate(z: PyTree, state: _CGState) -> _CGRun:
         return _iterate(system.operator, state.target, z, state.run)
 
-    def step(_: PyTree, run: _Run, state: _State, num_steps: Array) -> Step:
+    def step(_: PyTree, run: _CGRun, state: _CGState, num_steps: Array) -> Step:
         state = state._replace(run=run)
         is_over = _is_broken(state) | (run.norm <= state.target.aim)
         return Step(preconditioned(state), state, is_over | (num_steps >= state.deadline))
 
-    def pays(run: _Run) -> Array:
+    def pays(run: _CGRun) -> Array:
         is_ready = (run.k >= _FIRST_LEG) & (run.pivot > 0)
         if stride is not None:
             return is_ready
@@ -120,7 +128,9 @@ def solver(system: System, stride: int | None, bounds: tuple[Any, Any] | None) -
         is_slow = tree.norm(run.residual) > _FAST_FALL
         return is_ready & is_slow & (pivot > _MIN_PIVOT * run.top)
 
-    def review(_: PyTree, state: _State, record: Record, num_steps: Array) -> Verdict:
+    def review(
+        _: PyTree, state: _CGState, record: LinearRecord, num_steps: Array
+    ) -> Verdict:
         run, was, is_broken = state.run, state.in_polynomial, _is_broken(state)
         met_aim = run.norm <= state.target.aim
         is_cut_short = ((num_steps >= system.max_steps) & ~met_aim) | ~(run.pivot > 0)
@@ -191,10 +201,10 @@ def plain(
     one = jnp.ones((), tree.real_dtype(b))
     target = Target(jax.tree.map(lambda _: one, b), one, rtol * one)
 
-    def is_running(run: _Run) -> Array:
+    def is_running(run: _CGRun) -> Array:
         return (run.norm > target.aim) & (run.pivot > 0) & (run.k < max_steps)
 
-    def step(_: Array, run: _Run) -> _Run:
+    def step(_: Array, run: _CGRun) -> _CGRun:
         new = _iterate(operator, target, precondition(run.residual), run)
         return optax.tree.where(axes.true_unless_batched(is_running(run)), new, run)
 
@@ -210,20 +220,30 @@ def _degree(system: System) -> int:
     return _DEGREE if cost <= _MAX_COST else 1
 
 
-def _is_broken(state: _State) -> Array:
+def _is_broken(state: _CGState) -> Array:
     """Whether the operator is indefinite, or the polynomial has missed an eigenvalue."""
     return ~(state.run.pivot > 0) | (state.in_polynomial & (state.run.top > _MAX_TOP))
 
 
-def _fresh(residual: PyTree) -> _Run:
+def _fresh(residual: PyTree) -> _CGRun:
     zeros, one = tree.zeros(residual), jnp.ones((), tree.real_dtype(residual))
     none = jnp.zeros_like(one)
-    return _Run(
-        jnp.int32(0), zeros, residual, zeros, one, one, one, zeros, none, none, none
+    return _CGRun(
+        k=jnp.int32(0),
+        error=zeros,
+        residual=residual,
+        direction=zeros,
+        rho=one,
+        pivot=one,
+        norm=one,
+        mean=zeros,
+        total_weight=none,
+        top=none,
+        log_pivots=none,
     )
 
 
-def _iterate(operator: Linear, target: Target, z: PyTree, run: _Run) -> _Run:
+def _iterate(operator: Linear, target: Target, z: PyTree, run: _CGRun) -> _CGRun:
     rho = tree.inner(run.residual, z)
     beta = jnp.where(run.k > 0, rho / run.rho, 0)
     direction = tree.combine((1, z), (beta, run.direction))
@@ -239,7 +259,7 @@ def _iterate(operator: Linear, target: Target, z: PyTree, run: _Run) -> _Run:
     # The Lanczos matrix is BᴴB, with √pivot on B's diagonal and √(β pivot) beside it.
     diagonal = jnp.where(run.k > 0, jnp.maximum(pivot, run.pivot), pivot)
     top = (jnp.sqrt(diagonal) + jnp.sqrt(beta * run.pivot)) ** 2
-    return _Run(
+    return _CGRun(
         k=run.k + 1,
         error=error,
         residual=residual,

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.linear.checkpoint import Record
+from jaxrna.solvers.linear.checkpoint import LinearRecord
 from jaxrna.solvers.linear.system import System
 from jaxrna.solvers.loop.driver import Shown, Start, Verdict
 
@@ -24,11 +24,18 @@ def start(
     system: System, x: PyTree, state: Any, sample: Any, extra_evals: int = 0
 ) -> Start:
     """A run that begins with a checkpoint."""
-    return Start(x, state, Record.start(system), system.num_probes + extra_evals, sample)
+    return Start(
+        x, state, LinearRecord.start(system), system.num_probes + extra_evals, sample
+    )
 
 
 def verdict(
-    x: PyTree, state: Any, record: Record, status: Array, residual: PyTree, num_steps: Array
+    x: PyTree,
+    state: Any,
+    record: LinearRecord,
+    status: Array,
+    residual: PyTree,
+    num_steps: Array,
 ) -> Verdict:
     """The verdict of a checkpoint. The product at the start is the loop's first count."""
     return Verdict(x, state, record, status, jnp.int32(num_steps > 0), tree.norm(residual))

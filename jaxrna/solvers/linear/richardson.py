@@ -1,6 +1,7 @@
 """Richardson's iteration x ← x - cM(Ax - b), in rounds of Chebyshev steps.
 
 It is `fixed_point`'s method for a large, cheap map, without the nonlinear safeguards.
+On a large grid those cost it more time, and BiCGStab(2) is slower for its inner products.
 """
 
 from typing import Any, NamedTuple
@@ -10,13 +11,12 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrna._internal import axes, leaves, tree
+from jaxrna._internal import leaves, rounding, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.linear import checkpoint
-from jaxrna.solvers.linear.checkpoint import Record, Target
+from jaxrna.solvers.linear.checkpoint import LinearRecord, Target
 from jaxrna.solvers.linear.system import System
-from jaxrna.solvers.loop import ellipse, progress, units
-from jaxrna.solvers.loop.accuracy import NOISE_WHEN_HALTED
+from jaxrna.solvers.loop import ellipse, memory, units
 from jaxrna.solvers.loop.driver import Shown, Solver, Start, Step, Verdict
 from jaxrna.solvers.loop.ellipse import Schedule
 from jaxrna.solvers.loop.legs import Ends, Leg, Point
@@ -32,14 +32,13 @@ _MAX_RELAXATION = 1.8
 _MIN_COSINE = 0.05  # Far from a normal operator, a Rayleigh quotient can even be negative.
 _NEGATIVE_COSINE = -0.9  # But only a spectrum on the left gives one as low as this.
 _MAX_CONTRACTION = 2.05  # The eigenvalues of I - J lie within 2, if the map converges.
-_MEMORY_SIZE = 20  # At a stride of 1.
 # Legs with no progress, after which rounds give way to an extrapolation at every step. The
 # residual of a large grid may take so long to fall by a tenth.
 _PATIENCE_IN_ROUNDS = 16
 _LEGS_AT_ROUNDING = 2  # With no progress, these end the run.
 
 
-class _State(NamedTuple):
+class _RichardsonState(NamedTuple):
     anderson: AndersonState
     step_size: Array
     schedule: Schedule | None
@@ -61,12 +60,9 @@ def solver(system: System, stride: int | None, step_size: ArrayLike | None) -> S
 
     def start() -> Start:
         size = _step_size(system) if step_size is None else tree.as_real(step_size, dtype)
-        memory, balance = (
-            _MEMORY_SIZE if stride == 1 else ellipse.MEMORY_SIZE,
-            Units.start(x0),
-        )
-        state = _State(
-            anderson=anderson.start(x0, memory, attracting=False),
+        balance = Units.start(x0)
+        state = _RichardsonState(
+            anderson=anderson.start(x0, memory.default_size(x0, stride), attracting=False),
             step_size=size,
             schedule=None if stride == 1 else Schedule.start(dtype),
             in_rounds=jnp.ones((), bool),
@@ -75,18 +71,20 @@ def solver(system: System, stride: int | None, step_size: ArrayLike | None) -> S
             target=Target.blank(system),
         )
         num_evals = system.num_probes + (_POWER_STEPS if step_size is None else 0)
-        return Start(x0, state, (Record.start(system), balance), num_evals)
+        return Start(x0, state, (LinearRecord.start(system), balance), num_evals)
 
-    def evaluate(x: PyTree, _: _State) -> PyTree:
+    def evaluate(x: PyTree, _: _RichardsonState) -> PyTree:
         return system.residual(x)
 
-    def show(x: PyTree, residual: PyTree, _: _State) -> Shown:
+    def show(x: PyTree, residual: PyTree, _: _RichardsonState) -> Shown:
         return Point(x, residual).shown()
 
-    def correction(residual: PyTree, state: _State) -> PyTree:
+    def correction(residual: PyTree, state: _RichardsonState) -> PyTree:
         return tree.combine((state.step_size, system.precondition(residual)))
 
-    def step(x: PyTree, residual: PyTree, state: _State, num_steps: Array) -> Step:
+    def step(
+        x: PyTree, residual: PyTree, state: _RichardsonState, num_steps: Array
+    ) -> Step:
         weighted = (
             units.weighted(state.weights, v) for v in (x, correction(residual, state))
         )
@@ -94,9 +92,8 @@ def solver(system: System, stride: int | None, step_size: ArrayLike | None) -> S
         inner, schedule, norm = new.state, state.schedule, state.target.norm_of(residual)
         if schedule is not None:
             schedule, inner = schedule.after(state.anderson, new, stride, state.in_rounds)
-        leg = state.leg.taking(Point(x, residual), norm, norm < state.leg.norm, num_steps)
+        leg, is_over = state.leg.after(Point(x, residual), norm, num_steps)
         trial = units.unweighted(state.weights, tree.add(new.origin, new.step))
-        is_over = (leg.norm <= state.target.aim) | (num_steps >= leg.deadline)
         return Step(
             trial, state._replace(anderson=inner, schedule=schedule, leg=leg), is_over
         )
@@ -105,40 +102,39 @@ def solver(system: System, stride: int | None, step_size: ArrayLike | None) -> S
         image = optax.tree.sub(x, correction(residual, state))
         return ellipse.step(k, image, last, state.schedule.width), x
 
-    def review(x: PyTree, state: _State, records: Any, num_steps: Array) -> Verdict:
+    def review(
+        x: PyTree, state: _RichardsonState, records: Any, num_steps: Array
+    ) -> Verdict:
         (old, balance), (now, residual, *_) = records, state.leg.best
         ends = Ends.between(Point(now, residual), Point(now, correction(residual, state)))
-        floor = NOISE_WHEN_HALTED * tree.eps(x) / 2 * ends.sizes
-        is_stuck = (ends.residuals <= floor).all() & (old.idle_legs >= _LEGS_AT_ROUNDING)
+        floor = rounding.COMPUTATION * tree.eps(x) / 2 * ends.sizes
+        has_stalled = (ends.residuals <= floor).all() & (old.idle_legs >= _LEGS_AT_ROUNDING)
         met_aim = (state.leg.norm <= state.target.aim) & (num_steps > 0)
         record, status, target = checkpoint.review(
-            system, old, now, residual, met_aim=met_aim, gives_up=is_stuck
+            system, old, now, residual, met_aim=met_aim, gives_up=has_stalled
         )
         in_rounds = state.in_rounds & (record.idle_legs < _PATIENCE_IN_ROUNDS)
         is_due = in_rounds != state.in_rounds
         origin = record.best.x
         if balance is not None:
             last, no = balance, jnp.zeros_like(balance.is_noise)
-            balance = balance.after(ends, is_right=ends.residuals <= floor, is_noise=no)
+            balance = balance.after(ends, ends.residuals <= floor, no, no)
             is_reweighted = (balance.weights != last.weights).any()
-            is_due, origin = (
-                is_due | is_reweighted,
-                optax.tree.where(is_reweighted, now, origin),
-            )
-        none = jnp.full_like(state.leg.norm, jnp.inf)
+            is_due |= is_reweighted
+            origin = optax.tree.where(is_reweighted, now, origin)
         state = state._replace(
             anderson=anderson.forget(state.anderson, is_due),
             schedule=state.schedule and state.schedule.restarted(is_due),
             in_rounds=in_rounds,
             weights=balance and leaves.by_entry(balance.weights, x),
-            leg=state.leg._replace(norm=none, deadline=progress.deadline(num_steps)),
+            leg=state.leg.following(target.aim, state.leg.tolerance, num_steps),
             target=target,
         )
         return Verdict(
             optax.tree.where(is_due, origin, x), state, (record, balance), status
         )
 
-    def finish(records: tuple[Record, Any], status: Array) -> Any:
+    def finish(records: tuple[LinearRecord, Any], status: Array) -> Any:
         return checkpoint.finish(records[0], status)
 
     rounds = Rounds(
@@ -170,9 +166,7 @@ def _step_size(system: System) -> Array:
         return image, (growth, tree.inners((v, v), (v, image), (image, image)))
 
     v = lanczos.random_like(system.b)
-    v = axes.vary(
-        tree.combine((tree.reciprocal_or_one(tree.max_abs(v)), v)), axes.varying_in(v)
-    )
+    v = tree.combine((tree.reciprocal_or_one(tree.max_abs(v)), v))
     growths, inners = lax.scan(power_step, v, length=_POWER_STEPS)[1]
     cosines = inners[:, 1] / jnp.sqrt(inners[:, 0] * inners[:, 2])
     sign = jnp.where(cosines[-1] < _NEGATIVE_COSINE, -1, 1)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna._internal import axes, operators, tree
+from jaxrna._internal import control, operators, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop.stopping import Limits
@@ -97,7 +97,7 @@ def _row_weights(operator: Linear, like: PyTree) -> PyTree:
 
     zeros = jax.tree.map(lambda x: tree.widen(abs(x)), tree.zeros(like))
     keys = jax.random.split(jax.random.key(0), _NUM_PROBES)
-    sizes = lax.scan(probe, axes.vary(zeros, axes.varying_in(like)), keys)[0]
+    sizes = control.scan(probe, zeros, keys, reads=like)[0]
     largest = tree.max_abs(sizes)  # It stands in for a row of zeros.
     return jax.tree.map(
         lambda s: tree.reciprocal_or_one(jnp.where(s > 0, s, largest.astype(s.dtype))),

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrna._internal import axes, leaves, tree
+from jaxrna._internal import control, leaves, rounding, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop.legs import Ends, Point
 from jaxrna.solvers.loop.progress import LEG_FALL
@@ -43,12 +43,7 @@ FOR_SYSTEMS = FOR_MAPS | {1e-5: (1e-4, 1e-3, 2e-3)}
 # latter is a quarter of the error that the docs promise.
 _FOR_CORRECTIONS = {1e-10: (1e-8, 5e-5), 1e-5: (1e-5, 5e-3), 1.0: (1e-2, 1e-1)}
 
-# In rounding errors of x. So many may always be noise, and so many once the run has halted,
-# since a long computation adds more.
-NOISE, NOISE_WHEN_HALTED = 4, 200
 _LEGS_KEPT = 3  # One leg may miss the slowest direction.
-# In rounding errors. A smaller change in the residual gives no new ratio.
-_CLEAR_CHANGE = 100
 # If a leaf has moved by less than this share of another, each beside its own size, then the
 # change in its gradient may be the other's doing.
 _MIN_SHARE = 0.01
@@ -70,20 +65,24 @@ class CorrectionLimits(NamedTuple):
     tiny: float
     small: float
 
+    @property
+    def tolerable(self) -> float:
+        """Half the promised error, for an answer that can be refused but not corrected."""
+        return 2 * self.small
+
 
 def correction_limits(x: PyTree) -> CorrectionLimits:
     """Those for the coarsest leaf, whose noise may reach all."""
     return CorrectionLimits(*_row(_FOR_CORRECTIONS, tree.eps(x)))
 
 
+def small_residual(x: PyTree) -> float:
+    """The relative residual at which a linear system in these unknowns counts as solved."""
+    return _row(FOR_SYSTEMS, tree.eps(x))[0]
+
+
 def _row(table: dict[float, tuple[float, ...]], eps: float) -> tuple[float, ...]:
     return next(row for limit, row in table.items() if eps < limit)
-
-
-def clear_rise(value: Array, new: Array, x: PyTree) -> Array:
-    """How far a value has risen, or 0 if that may be the noise of a long computation."""
-    rise, eps = new - value, tree.eps((value, x))
-    return jnp.where(abs(rise) <= eps**0.5 * abs(value), 0, rise)
 
 
 class Precision(NamedTuple):
@@ -132,20 +131,14 @@ class Estimate(NamedTuple):
             self.num_legs + 1,
         )
 
+    def rescaled(self, factor: Array) -> "Estimate":
+        """The same, for residuals that will be `factor` times as large."""
+        return self._replace(ratios=self.ratios / factor)
+
     @property
     def units(self) -> Array:
         """What a leaf that tends to zero is held to. A distant start must not loosen it."""
         return jnp.minimum(self.largest_sizes, 1)
-
-
-def within_precision(factor: float, x: PyTree) -> float:
-    """The factor, or 1/√ε if that is less: half precision has few digits to spare."""
-    return min(factor, tree.eps(x) ** -0.5)
-
-
-def clear_share(num_epsilons: float, x: PyTree) -> float:
-    """A relative change that rounding cannot explain."""
-    return within_precision(num_epsilons, x) * tree.eps(x)
 
 
 def scales(point: Point, sizes: Array) -> Array:
@@ -163,16 +156,16 @@ def after_map_leg(
     estimate: Estimate, ends: Ends, precision: Precision, has_fallen: Array
 ) -> Estimate:
     """Takes in a leg whose residual has the units of x, and is rounded as coarsely."""
-    rounding = precision.unit_roundoff * ends.sizes
+    one_error = precision.unit_roundoff * ends.sizes
     # A leaf whose own residual hardly changes may have been moved by that of another.
     shares = tree.finite_or_zero(
         ends.changes / jnp.fmax(estimate.largest_sizes, ends.sizes)
     )
     least = jnp.maximum(
-        NOISE * rounding, COUPLING * jnp.minimum(shares.max(), 1) * ends.sizes
+        rounding.FORMULA * one_error, COUPLING * jnp.minimum(shares.max(), 1) * ends.sizes
     )
     ratios = ends.moves / jnp.maximum(ends.changes, least)
-    is_clear = has_fallen & (ends.changes > _CLEAR_CHANGE * rounding)
+    is_clear = has_fallen & (ends.changes > rounding.CLEAR_CHANGE * one_error)
     return estimate.after(ratios, is_clear, ends.sizes)
 
 
@@ -182,7 +175,7 @@ def is_fixed_point(
     """Which leaves are right, for a residual in the units of x."""
     passes = functools.partial(_are_within, estimate, ends, precision, has_halted)
     may_pass = passes(ends.sizes)  # No scale is larger, and the spread takes three passes.
-    return axes.skipping(
+    return control.skipping(
         ~may_pass.any(), lambda: passes(scales(point, ends.sizes)), may_pass, point.x
     )
 
@@ -190,7 +183,7 @@ def is_fixed_point(
 def _are_within(
     estimate: Estimate, ends: Ends, precision: Precision, has_halted: Array, scales: Array
 ) -> Array:
-    limits, rounding = precision.tolerances, precision.unit_roundoff * ends.sizes
+    limits, one_error = precision.tolerances, precision.unit_roundoff * ends.sizes
     has_vanished = is_zero(estimate, ends, precision, has_halted)
     errors = _map_errors(estimate, ends, precision)
     # The residual of one leaf may drive the error of another.
@@ -202,20 +195,20 @@ def _are_within(
     is_close &= ends.residuals <= limits.residual * scales
     is_close &= (ends.moves * LEG_FALL <= limits.error * scales) | has_halted
     is_close &= estimate.num_legs >= LEGS_TO_CONFIRM
-    noise = jnp.where(has_halted, _noise_when_halted(precision), NOISE)
-    is_rounding = ends.residuals <= noise * rounding
+    noise = jnp.where(has_halted, _noise_when_halted(precision), rounding.FORMULA)
+    is_rounding = ends.residuals <= noise * one_error
     is_rounding &= errors <= limits.error_when_halted * ends.sizes
     return is_close | is_rounding | has_vanished
 
 
 def _noise_when_halted(precision: Precision) -> Array | float:
-    return NOISE_WHEN_HALTED + NOISE / precision.mixing
+    return rounding.COMPUTATION + rounding.FORMULA / precision.mixing
 
 
 def _map_errors(estimate: Estimate, ends: Ends, precision: Precision) -> Array:
-    rounding = precision.unit_roundoff * ends.sizes
+    one_error = precision.unit_roundoff * ends.sizes
     return jnp.maximum(estimate.ratios.max(0), precision.mixing) * jnp.maximum(
-        ends.residuals, rounding
+        ends.residuals, one_error
     )
 
 
@@ -249,13 +242,13 @@ def is_too_far(
 
 def is_negligible(ends: Ends, precision: Precision) -> Array:
     """Which leaves of a map are within the rounding that the largest may pass on."""
-    passed_on = 2 * NOISE_WHEN_HALTED * precision.unit_roundoff * ends.sizes.max()
+    passed_on = 2 * rounding.COMPUTATION * precision.unit_roundoff * ends.sizes.max()
     return jnp.maximum(ends.sizes, ends.residuals) <= passed_on
 
 
 def is_noise(ends: Ends, precision: Precision) -> Array:
     """Which leaves of a halted map are only the rounding of others, as 1 - sum(p) is."""
-    shaken = 2 * NOISE * jnp.fmax(ends.residuals, ends.changes)
+    shaken = 2 * rounding.FORMULA * jnp.fmax(ends.residuals, ends.changes)
     return (ends.sizes <= shaken) & is_negligible(ends, precision)
 
 
@@ -287,7 +280,7 @@ def after_descent_leg(
     A leg that ends above the best point may have reached another well, so its ratios count
     only where none is known. A leaf that has not moved tells nothing of its curvature.
     """
-    has_moved = ends.moves > NOISE * precision.unit_roundoff * ends.sizes
+    has_moved = ends.moves > rounding.FORMULA * precision.unit_roundoff * ends.sizes
     shares = tree.finite_or_zero(ends.moves / ends.sizes)
     is_first_sight = (estimate.ratios.max(0) == 0) & (shares >= _MIN_SHARE * shares.max())
     counts = has_moved & (is_lower | is_first_sight)
@@ -302,18 +295,18 @@ def is_minimum(
 ) -> tuple[Array, Array, Array]:
     """Which leaves are right, for a gradient; which are if the run has halted; and which
     the last leg has left in place."""
-    limits, rounding = precision.tolerances, precision.unit_roundoff * ends.sizes
+    limits, one_error = precision.tolerances, precision.unit_roundoff * ends.sizes
     ratios = estimate.ratios.max(0)
     # With no ratio, a leaf may be far off, and the steps too short to move it.
     is_level = (ends.residuals == 0) | is_flat(ends.residuals * ends.sizes, value, limits)
     errors = jnp.where(ratios > 0, ratios * ends.residuals, jnp.where(is_level, 0, jnp.inf))
     scales += jnp.maximum(NEAR_ZERO * estimate.units - ends.sizes, 0)
-    allowed = limits.error * scales + 2 * NOISE * rounding
-    # Equal entries, as at Rosenbrock's minimum, have no spread, so the norm sets a floor.
-    floor = jnp.maximum(NOISE_WHEN_HALTED * rounding, limits.residual * ends.sizes)
+    allowed = limits.error * scales + 2 * rounding.FORMULA * one_error
+    # Entries that are nearly equal have little spread, so the norm sets a floor.
+    floor = jnp.maximum(rounding.COMPUTATION * one_error, limits.residual * ends.sizes)
     is_near = errors <= limits.error_when_halted * scales + floor
     # A leaf that starts at its answer, zero, has no size but what other leaves pass on.
-    is_near |= ends.sizes + errors <= 2 * NOISE_WHEN_HALTED * rounding.max()
+    is_near |= ends.sizes + errors <= 2 * rounding.COMPUTATION * one_error.max()
     return errors <= allowed, is_near, ends.moves <= allowed
 
 

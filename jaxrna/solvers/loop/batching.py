@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrna._internal import axes, platforms, sizes
+from jaxrna._internal import axes, control, platforms, sizes
 from jaxrna._internal.cost import Work
 from jaxrna._internal.tree import PyTree, where_changed
 from jaxrna.solvers.loop import chunk_width
@@ -34,13 +34,13 @@ _NEVER = np.int32(2**31 - 1)
 STEPS = "steps"  # The name of the loop between two pauses, in profiles and compiled plans.
 
 
-class _State(NamedTuple):
+class _Passes(NamedTuple):
     passes: Array
     running: Array  # With one axis for each `vmap` that has been applied.
     carry: list[Array]
 
 
-_Run = Callable[[list[Array], Array, _State], _State]
+_Run = Callable[[list[Array], Array, _Passes], _Passes]
 """`run(data, stop, state)` steps until nothing is running, or the count reaches `stop`."""
 
 
@@ -79,38 +79,37 @@ def while_loop(
     must not change a leaf of the carry that is otherwise the same for all elements.
 
     With a `pause`, only its work may finish an element. A batch pauses as soon as any of
-    its elements is due, and the others keep their carry.
+    its elements is due, and the others keep their carry. The judge's loops have none.
     """
-    names = axes.varying_in(carry)
-    carry = axes.vary(axes.on_mesh(carry), names)
+    carry = control.marked(carry, carry)
     leaves, structure = jax.tree.flatten(carry)
-    start = _State(jnp.asarray(count, jnp.int32), is_running(carry), leaves)
+    start = _Passes(jnp.asarray(count, jnp.int32), is_running(carry), leaves)
 
-    def updated(passes: Array, new: T) -> _State:
-        new = axes.vary(new, names)
-        return _State(passes, is_running(new), structure.flatten_up_to(new))
+    def updated(passes: Array, new: T) -> _Passes:
+        new = control.marked(new, carry)
+        return _Passes(passes, is_running(new), structure.flatten_up_to(new))
 
-    def advance(state: _State) -> _State:
+    def advance(state: _Passes) -> _Passes:
         return updated(
             state.passes + 1, step(state.passes, structure.unflatten(state.carry))
         )
 
-    def loop(coupled: tuple[Any, ...], stop: Array, state: _State) -> _State:
-        def goes_on(state: _State, wanted: Array) -> Array:
+    def loop(coupled: tuple[Any, ...], stop: Array, state: _Passes) -> _Passes:
+        def goes_on(state: _Passes, wanted: Array) -> Array:
             if coupled:  # When one shard leaves a loop, the others leave it too.
                 wanted = lax.pmin(wanted.astype(jnp.int32), coupled) > 0
             return (state.passes < stop) & wanted
 
-        def is_unfinished(state: _State) -> Array:
+        def is_unfinished(state: _Passes) -> Array:
             return goes_on(state, axes.max_over_batch(state.running))
 
-        def steps(is_wanted: Callable[[_State], Array], state: _State) -> _State:
+        def steps(is_wanted: Callable[[_Passes], Array], state: _Passes) -> _Passes:
             if watch is None:
                 with jax.named_scope(STEPS):
                     return lax.while_loop(is_wanted, advance, state)
             every, look = watch
 
-            def watched(first: _State) -> _State:
+            def watched(first: _Passes) -> _Passes:
                 last = first.passes + -first.passes % every
                 with jax.named_scope(STEPS):
                     new = lax.while_loop(
@@ -125,11 +124,11 @@ def while_loop(
             return steps(is_unfinished, state)
         is_due, work = pause
 
-        def is_unpaused(state: _State) -> Array:
+        def is_unpaused(state: _Passes) -> Array:
             pauses = is_due(structure.unflatten(state.carry))
             return goes_on(state, ~axes.max_over_batch(pauses))
 
-        def leg(state: _State) -> _State:
+        def leg(state: _Passes) -> _Passes:
             state = steps(is_unpaused, state)
             old = structure.unflatten(state.carry)
             pauses = axes.true_unless_batched(is_due(old))
@@ -142,11 +141,11 @@ def while_loop(
     # Recent versions of JAX keep the constants in the jaxpr, and this drops them.
     jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
 
-    def run(data: list[Array], stop: Array, state: _State) -> _State:
+    def run(data: list[Array], stop: Array, state: _Passes) -> _Passes:
         count, running, *carry = jax.core.eval_jaxpr(
             jaxpr, data, stop, *jax.tree.leaves(state)
         )
-        return _State(count, running, carry)
+        return _Passes(count, running, carry)
 
     if coupled := axes.coupled_shards(jaxpr, start.running):
         end = loop(coupled, jnp.asarray(_NEVER), start)
@@ -158,7 +157,7 @@ def while_loop(
     return end.passes, structure.unflatten(end.carry)
 
 
-def _checkable(run: _Run, *inputs: Any) -> _State:
+def _checkable(run: _Run, *inputs: Any) -> _Passes:
     """`_batchable(run)(*inputs)`, with the loop where `checkify` can see it.
 
     That is outside the `custom_vmap`. Under `vmap` that loop takes no turn, and is dropped.
@@ -175,7 +174,9 @@ def _batchable(run: _Run) -> _Run:
     return batchable
 
 
-def _rule(run: _Run, size: int, batched: list[Any], *inputs: Any) -> tuple[_State, _State]:
+def _rule(
+    run: _Run, size: int, batched: list[Any], *inputs: Any
+) -> tuple[_Passes, _Passes]:
     (data, stop, state), flags = inputs, tuple(batched)
     differs = _differing(run, flags, inputs)
     if jax.export.is_symbolic_dim(size):
@@ -199,9 +200,9 @@ class _Batch:
 
     run: _Run
     in_data: list[bool]
-    differs: _State
+    differs: _Passes
 
-    def __call__(self, data: list[Array], stop: Array, state: _State) -> _State:
+    def __call__(self, data: list[Array], stop: Array, state: _Passes) -> _Passes:
         in_axes = _axes((self.in_data, False, self.differs))
         return jax.vmap(self.run, in_axes, in_axes[-1])(data, stop, state)
 
@@ -234,29 +235,29 @@ def _planned(batch: _Batch, *inputs: Any) -> _Run:
 
 
 def _run_in_epochs(
-    run: _Batch, plan: Plan, data: list[Array], stop: Array, state: _State
-) -> _State:
+    run: _Batch, plan: Plan, data: list[Array], stop: Array, state: _Passes
+) -> _Passes:
     """Runs a batch in chunks of the elements that have not finished."""
     size, width, in_data, differs = len(state.running), plan.width, run.in_data, run.differs
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Passes) -> Array:
         # Under an outer `vmap`, all its elements gather the same rows, and so share data.
         return axes.max_over_batch(state.running.reshape(size, -1).any(1))
 
-    def more_than(number: int, state: _State) -> Array:
+    def more_than(number: int, state: _Passes) -> Array:
         return (state.passes < stop) & (unfinished(state).sum() > number)
 
     def end_of_epoch(count: Array) -> Array:
         return count + jnp.minimum(jnp.maximum(_MIN_EPOCH, count // 8), stop - count)
 
-    def whole(first: _State) -> _State:
+    def whole(first: _Passes) -> _Passes:
         return run(data, end_of_epoch(first.passes), first)
 
-    def in_chunks(first: _State) -> _State:
+    def in_chunks(first: _Passes) -> _Passes:
         running, until = unfinished(first), end_of_epoch(first.passes)
         order, total = jnp.argsort(~running), running.sum(dtype=jnp.int32)
 
-        def chunk(number: Array, batch: _State) -> _State:
+        def chunk(number: Array, batch: _Passes) -> _Passes:
             places = number * width + np.arange(width, dtype="int32")
             rows = order[jnp.minimum(places, total - 1)]  # Padding repeats the last one.
             # JAX would test a signed index for being negative, once for each leaf.
@@ -281,13 +282,13 @@ def _run_in_epochs(
     return lax.while_loop(lambda s: more_than(0, s), in_chunks, state)
 
 
-def _differing(run: _Run, batched: PyTree, args: PyTree) -> _State:
+def _differing(run: _Run, batched: PyTree, args: PyTree) -> _Passes:
     """Which leaves of the state come to differ between elements."""
     found = []
     probe = jax.custom_batching.custom_vmap(lambda state: state)
 
     @probe.def_vmap
-    def note(_: int, flags: list[_State], state: _State) -> tuple[_State, _State]:
+    def note(_: int, flags: list[_Passes], state: _Passes) -> tuple[_Passes, _Passes]:
         found.extend(flags)
         return state, flags[0]
 

@@ -17,9 +17,9 @@ from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import rounds
 from jaxrna.spectral import polynomials
+from jaxrna.transforms import anderson
 from jaxrna.transforms.anderson import Proposal
 
-MEMORY_SIZE = 5  # Of the extrapolation between rounds.
 # Rounds take half as many evaluations again. That pays only if the history is costly to
 # read, and the map costs less than about 20 stencils.
 _MIN_SIZE, _MAX_COST = 2048, 40
@@ -34,7 +34,7 @@ _SLOW, _LONG, _VERY_SLOW = 0.5, 60, 0.85
 _RISE = 1.2  # A round that multiplies the residual by more has missed some eigenvalues.
 
 
-class Ellipse(NamedTuple):
+class Widths(NamedTuple):
     """The width, and the record of the last one that failed."""
 
     width: Array
@@ -46,7 +46,7 @@ class Ellipse(NamedTuple):
 class Schedule(NamedTuple):
     """The ellipse, and the round that follows the last extrapolation."""
 
-    ellipse: Ellipse
+    ellipse: Widths
     width: Array  # That of this round, whose steps may have to be plain.
     num_cheap: Array
 
@@ -54,7 +54,7 @@ class Schedule(NamedTuple):
     def start(cls, dtype: DTypeLike) -> "Schedule":
         """The unit circle, and no round yet."""
         zero, one = jnp.zeros((), jnp.int32), jnp.ones((), dtype)
-        return cls(Ellipse(one, 0 * one, zero, zero + _SHORTEST), one, zero)
+        return cls(Widths(one, 0 * one, zero, zero + _SHORTEST), one, zero)
 
     def after(
         self,
@@ -80,14 +80,9 @@ class Schedule(NamedTuple):
         is_round = in_rounds & window.started & (guard.damping == 1)
         is_chebyshev = is_round & may_leap & (ellipse.width < 1)
         length = jnp.where(is_round, stride or _round_length(ellipse.width), 1)
-        # Chebyshev steps are on trial too. If they fail, a plain step is not to blame.
-        guard = guard._replace(
-            extrapolated=guard.extrapolated | is_chebyshev,
-            num_failures=jnp.where(is_chebyshev, 0, guard.num_failures),
-        )
         width = jnp.where(is_chebyshev, ellipse.width, 1)
         schedule = Schedule(ellipse, width, jnp.int32(length - 1))
-        return schedule, new.state._replace(guard=guard)
+        return schedule, anderson.put_on_trial(new.state, is_chebyshev)
 
     def restarted(self, is_due: Array) -> "Schedule":
         """With no cheap steps to come, if a restart `is_due`."""
@@ -101,12 +96,12 @@ def pays(residual: Callable[[PyTree], PyTree], x: PyTree) -> bool:
 
 
 def _adapted(
-    ellipse: Ellipse,
+    ellipse: Widths,
     accepted: Array,
     norms: tuple[Array, Array],
     rounding: Array,
     stride: int | None,
-) -> Ellipse:
+) -> Widths:
     """The ellipse after a round, from the residual norms at its start and its end."""
     width, ratio = ellipse.width, norms[1] / norms[0]
     # Chebyshev steps magnify rounding errors, which in float32 can be all that is left.
@@ -117,7 +112,7 @@ def _adapted(
     is_slow = ratio > jnp.where(thinner < _SPAN / _LONG, _VERY_SLOW, _SLOW)
     may_thin = is_slow & ((thinner > ellipse.failed_width) | (ellipse.wait <= 0))
     failed = did_harm & (width < 1)
-    return Ellipse(
+    return Widths(
         width=jnp.where(did_harm, wider, jnp.where(may_thin, thinner, width)),
         failed_width=jnp.where(failed, width, ellipse.failed_width),
         wait=jnp.where(failed, ellipse.next_wait, ellipse.wait - 1),

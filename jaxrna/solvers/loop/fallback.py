@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna._internal import axes
+from jaxrna._internal import control
 from jaxrna._internal.packing import unpacked
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import driver
@@ -16,12 +16,12 @@ from jaxrna.solvers.loop.reporting import Options, Tally
 from jaxrna.solvers.solution import Solution, Status
 
 
-class _State(NamedTuple):
+class _ResumedState(NamedTuple):
     inner: Any
     first_step: Array  # The number of the second solver's start.
 
 
-class _Record(NamedTuple):
+class _ResumedRecord(NamedTuple):
     inner: Any
     earlier: Shown  # What the first solver has found.
     is_needed: Array
@@ -38,19 +38,17 @@ class Attempts(NamedTuple):
         loop = driver.run(
             self.first, options, driver.start(self.first, max_steps, options)[0]
         )
-        names = axes.varying_in(loop)
 
         def ending(solver: Solver, loop: Loop) -> tuple[Ending, Tally]:
             point, status, extra_evals = solver.finish(loop.record, loop.status)
-            parts = Ending(point, status), loop.tally.plus_evals(extra_evals)
-            return axes.vary(axes.on_mesh(parts), names)
+            return Ending(point, status), loop.tally.plus_evals(extra_evals)
 
         def go_on() -> tuple[Ending, Tally]:
             second = self.resumed()
             return ending(second, driver.run(second, options, self.handed_over(loop)))
 
-        is_wanted = axes.max_over_batch(is_needed(loop))
-        last, tally = lax.cond(is_wanted, go_on, lambda: ending(self.first, loop))
+        known = ending(self.first, loop)
+        last, tally = control.if_any(is_needed(loop), go_on, known, reads=loop)
         ended = self.first._replace(finish=lambda *_: last)
         return driver.finish(ended, loop._replace(tally=tally))
 
@@ -60,8 +58,8 @@ class Attempts(NamedTuple):
         status = jnp.where(loop.tally.steps_left > 0, RUNNING, int(Status.MAX_STEPS))
         return Loop(
             x=x,
-            state=_State(state, loop.tally.num_steps + 1),
-            record=_Record(
+            state=_ResumedState(state, loop.tally.num_steps + 1),
+            record=_ResumedRecord(
                 record, self.first.finish(loop.record, loop.status).point, needed
             ),
             tally=loop.tally.plus_evals(extra_evals, needed),
@@ -73,11 +71,13 @@ class Attempts(NamedTuple):
         """The second solver, which counts its steps from its own start."""
         inner = self.second
 
-        def step(x: PyTree, sample: Any, state: _State, num_steps: Array) -> Step:
+        def step(x: PyTree, sample: Any, state: _ResumedState, num_steps: Array) -> Step:
             new = inner.step(x, sample, state.inner, num_steps - state.first_step)
             return new._replace(state=state._replace(inner=new.state))
 
-        def checkpoint(x: PyTree, state: _State, record: _Record, steps: Array) -> Verdict:
+        def checkpoint(
+            x: PyTree, state: _ResumedState, record: _ResumedRecord, steps: Array
+        ) -> Verdict:
             new = inner.checkpoint(x, state.inner, record.inner, steps - state.first_step)
             state, record = (
                 state._replace(inner=new.state),
@@ -85,7 +85,7 @@ class Attempts(NamedTuple):
             )
             return new._replace(state=state, record=record)
 
-        def finish(record: _Record, status: Array) -> Ending:
+        def finish(record: _ResumedRecord, status: Array) -> Ending:
             new, earlier = inner.finish(record.inner, status), record.earlier
             point = new.point._replace(x=unpacked(new.point.x))
             is_lower = point.residual_norm < earlier.residual_norm

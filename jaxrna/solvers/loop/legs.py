@@ -13,7 +13,7 @@ from jaxrna._internal import leaves, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import progress
 from jaxrna.solvers.loop.driver import Shown
-from jaxrna.solvers.loop.progress import Progress
+from jaxrna.solvers.loop.stopping import Limits
 
 
 class Point(NamedTuple):
@@ -39,6 +39,14 @@ def blank(x0: PyTree, evaluate: Callable[[], Point]) -> Point:
     return optax.tree.zeros_like(zeros)._replace(x=x0, residual=tree.zeros(x0))
 
 
+class First(NamedTuple):
+    """The norms of x and of the residual at the start, and the value if there is one."""
+
+    size: Array
+    norm: Array
+    value: Any = None
+
+
 class Leg(NamedTuple):
     """The best point of this leg, and what ends the leg."""
 
@@ -47,6 +55,7 @@ class Leg(NamedTuple):
     target: Array
     tolerance: Array  # The user's. It is negative if only the test of accuracy decides.
     deadline: Array
+    value_target: Array | None = None  # The target counts as met only at or below this.
 
     @classmethod
     def first(cls, point: Point) -> "Leg":
@@ -54,10 +63,10 @@ class Leg(NamedTuple):
         inf = jnp.full((), jnp.inf, tree.real_dtype(point.x))
         return cls(point, inf, inf, -inf, jnp.zeros((), jnp.int32))
 
-    def following(self, gains: Progress, tolerance: Array, num_steps: Array) -> "Leg":
+    def following(self, target: Array, tolerance: Array, num_steps: Array) -> "Leg":
         """The next leg."""
         none = jnp.full_like(self.norm, jnp.inf)
-        return Leg(self.best, none, gains.target, tolerance, progress.deadline(num_steps))
+        return Leg(self.best, none, target, tolerance, progress.deadline(num_steps))
 
     @property
     def has_point(self) -> Array:
@@ -69,13 +78,52 @@ class Leg(NamedTuple):
         """The scale for a norm in one pass. A norm that overflows it still fails."""
         return tree.one_if_zero(jnp.maximum(self.target, self.tolerance))
 
-    def taking(
-        self, point: Point, norm: Array, is_better: Array, num_steps: Array
-    ) -> "Leg":
-        """The leg with a new best point, if that `is_better` or is the start."""
-        is_better |= num_steps == 0
-        best, norm = optax.tree.where(is_better, (point, norm), (self.best, self.norm))
-        return self._replace(best=best, norm=norm)
+    def after(
+        self,
+        point: Point,
+        norm: Array,
+        num_steps: Array,
+        *,
+        is_better: Array | None = None,
+        passes: Array | None = None,
+    ) -> tuple["Leg", Array]:
+        """Keeps the point if it is the best so far. Also says whether the leg is over.
+
+        Unless the caller says, the norm decides whether it `is_better`, and whether it
+        `passes` by the user's tolerance.
+        """
+        is_better = norm < self.norm if is_better is None else is_better
+        passes = norm <= self.tolerance if passes is None else passes
+        takes = is_better | passes | (num_steps == 0)
+        best, norm = optax.tree.where(takes, (point, norm), (self.best, self.norm))
+        has_fallen = norm <= self.target
+        if self.value_target is not None:
+            has_fallen &= tree.widen(best.value) <= self.value_target
+        is_over = passes | has_fallen | (num_steps >= self.deadline)
+        return self._replace(best=best, norm=norm), is_over
+
+    def rescaled(self, factor: Array) -> "Leg":
+        """The same at its start, for residuals that will be `factor` times as large."""
+        return self._replace(target=factor * self.target)
+
+
+class Least(NamedTuple):
+    """The point of least residual in a whole run, and the user's tolerance on that."""
+
+    point: Shown
+    tolerance: Array
+
+    def after(self, now: Shown, limits: Limits, num_steps: Array) -> "Least":
+        """Takes in a point. The first sets the tolerance."""
+        is_first, norm = num_steps == 0, now.residual_norm
+        takes = is_first | (norm < self.point.residual_norm)
+        tolerance = jnp.where(is_first, limits.tolerance(norm), self.tolerance)
+        return Least(optax.tree.where(takes, now, self.point), tolerance)
+
+    @property
+    def passes(self) -> Array:
+        """Whether the point is within the tolerance."""
+        return self.point.residual_norm <= self.tolerance
 
 
 class Ends(NamedTuple):

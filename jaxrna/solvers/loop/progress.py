@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxrna._internal import tree
+
 LEG_FALL = 0.1  # A leg ends when the residual has fallen to this share.
 # Noise sets small records all the time, so only a fall to this share is progress.
 _CLEAR_FALL = 0.9
@@ -55,8 +57,21 @@ class Progress(NamedTuple):
         return self.idle_steps(num_steps) >= _wait(self.step)
 
     def has_stalled(self, num_steps: Array) -> Array:
-        """Whether a run that is down to rounding has been given long enough."""
+        """Whether it has gained nothing for so long that it may end."""
         return self.idle_steps(num_steps) >= jnp.maximum(_STEPS_TO_STALL, self.step)
+
+
+class Gain(NamedTuple):
+    """What a leg has gained."""
+
+    progress: Progress
+    has_fallen: Array  # Whether it has met its target.
+    has_halted: Array
+
+    @classmethod
+    def of(cls, progress: Progress, has_fallen: Array, has_halted: Array) -> "Gain":
+        """With flags that are computed once, since many kernels read them."""
+        return cls(progress, *tree.once(has_fallen, has_halted))
 
 
 def deadline(num_steps: Array) -> Array:

@@ -38,7 +38,7 @@ def with_callback(
             "or max_steps to stop."
         )
     callback = _as_users_code(options.callback, flags.ALLOW_NON_FINITE)
-    run = _Run(build, function, (data, limits), options._replace(callback=None), True)
+    run = _PythonRun(build, function, (data, limits), options._replace(callback=None), True)
     return flags.under(flags.ALLOW_NON_FINITE, run.solve)(callback)
 
 
@@ -57,7 +57,7 @@ def without_jit(
         return callback is not None and callback(user.shown(now))
 
     quiet = options._replace(record=None, callback=None)
-    run = _Run(build, user, (user.data, limits), quiet, options.shows_iterates)
+    run = _PythonRun(build, user, (user.data, limits), quiet, options.shows_iterates)
     found = flags.under(user.loop_flags, run.solve)(
         watch if options.shows_iterates else None
     )
@@ -87,7 +87,7 @@ def _asks_to_stop(callback: Observer, now: Iterate) -> bool:
         return True
 
 
-class _Run:
+class _PythonRun:
     """One solve. Each part of it is one compiled call, unless it calls Python code."""
 
     def __init__(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrna._internal import axes, cost, platforms
+from jaxrna._internal import control, cost, platforms
 from jaxrna._internal.tree import PyTree
 
 T = TypeVar("T")
@@ -67,7 +67,7 @@ def repeat(
     carry: T,
 ) -> T:
     """Repeats `carry = take(step, k, carry)` for k from 1 to `length`."""
-    carry, none = axes.vary(carry, axes.varying_in((carry, state))), jnp.int32(0)
+    carry, none = control.marked(carry, (carry, state)), jnp.int32(0)
     fast_length = jnp.where(rounds.is_fast(state), length, 0)
 
     def in_blocks(step: CheapStep | None, size: int, end: Array, run: Any) -> Any:
@@ -96,7 +96,7 @@ def repeat(
         )
 
     on_cpu = functools.partial(in_blocks, rounds.fast_step, 2, fast_length)
-    run = axes.vary(none, axes.varying_in((length, fast_length))), carry
+    run = control.marked(none, (length, fast_length)), carry
     taken, carry = platforms.choose(run, cpu=on_cpu, accelerator=on_accelerator)
     return lax.fori_loop(taken, length, lambda k, c: take(rounds.step, k + 1, c), carry)
 

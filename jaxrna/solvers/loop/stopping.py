@@ -7,14 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrna._internal import checks, tree
-from jaxrna._internal.tree import PyTree
+from jaxrna._internal import checks, rounding, tree
 
 MAX_STEPS = 10_000
 _MAX_COUNT = 2**30  # Steps are counted in int32.
-_ROUNDED = (
-    4  # Factors in a residual: two in each of two products, as in a primal-dual step.
-)
 
 
 class Limits(NamedTuple):
@@ -32,9 +28,16 @@ class Limits(NamedTuple):
             return jnp.where(atol > 0, atol, -1)
         return atol + tree.as_real(self.rtol, reference.dtype) * reference
 
+    def as_good_as(self, best: Array, reference: Array, noise: Array) -> Array:
+        """The largest residual norm of a point that may stand in for the best one."""
+        tolerance = self.tolerance(reference)
+        return jnp.maximum(tolerance, 2 * best + noise) if self.rtol is None else tolerance
+
     def noise(self, share: Array | float, like: Array) -> Array:
         """This relative noise in a residual, or that of the products if it is more."""
-        return jnp.maximum(share, _ROUNDED * tree.as_real(self.roundoff, like.dtype))
+        return jnp.maximum(
+            share, rounding.FORMULA * tree.as_real(self.roundoff, like.dtype)
+        )
 
 
 def limits(rtol: ArrayLike | None, atol: ArrayLike, max_steps: Any) -> Limits:
@@ -59,9 +62,3 @@ def _count(name: str, steps: Any) -> Any:
         steps = jnp.minimum(steps.astype(float), _MAX_COUNT).astype(jnp.int32)
     checks.require_nonnegative(**{name: steps})
     return steps
-
-
-def default_rtol(x: PyTree) -> float:
-    """About half the digits of the coarsest leaf."""
-    eps = tree.eps(x)
-    return 1e-8 if eps < 1e-10 else 1e-4 if eps < 1e-5 else eps**0.5

@@ -31,9 +31,16 @@ class Units(NamedTuple):
         ones = jnp.ones(leaves.count(x), tree.real_dtype(x))
         return cls(ones, ones < 0) if len(ones) > 1 else None
 
-    def after(self, ends: Ends, is_right: Array, is_noise: Array) -> "Units":
-        """The weights for the next leg. Only a leaf that has had one counts as noise."""
-        is_noise = self.is_noise | (is_noise & (self.weights > self.weights.min()))
+    def after(
+        self, ends: Ends, is_right: Array, is_noise: Array, is_negligible: Array
+    ) -> "Units":
+        """The weights for the next leg.
+
+        Only a leaf that has had one counts as noise, and only while it `is_negligible`.
+        """
+        is_noise = (self.is_noise & is_negligible) | (
+            is_noise & (self.weights > self.weights.min())
+        )
         levels = self.weights * jnp.maximum(ends.sizes, ends.residuals)
         gaps = levels.max() / levels
         raised = jnp.ldexp(self.weights, jnp.frexp(gaps)[1] - 1)

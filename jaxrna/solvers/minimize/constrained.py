@@ -11,7 +11,8 @@ from jaxrna._internal import tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop.legs import Point
-from jaxrna.solvers.minimize.descent import Descent, Objective, Sample, Update, apply
+from jaxrna.solvers.loop.method import Method, Update, by_optax
+from jaxrna.solvers.minimize.descent import DescentSample, Objective
 from jaxrna.transforms import layouts, rna
 from jaxrna.transforms.constraints import Box, Constraints
 
@@ -35,7 +36,7 @@ def descent(
     method: optax.GradientTransformationExtraArgs,
     x0: PyTree,
     constraints: Constraints,
-) -> Descent:
+) -> Method:
     """Minimises the sum of a smooth objective and the penalty, in the box.
 
     The residual is the shortest subgradient. `rna` gets the smooth part and the
@@ -44,20 +45,20 @@ def descent(
     """
     is_native = rna.takes_constraints(method, x0)
 
-    def evaluate(x: PyTree, _: Any) -> Sample:
+    def evaluate(x: PyTree, _: Any) -> DescentSample:
         point = smooth.evaluate(x)
         residual = constraints.nan_if_invalid(constraints.subgradient(x, point.residual))
         value = point.value + constraints.penalty(x).astype(point.value.dtype)
-        return Sample(Point(x, residual, value, point.aux), point)
+        return DescentSample(Point(x, residual, value, point.aux), point)
 
-    def native_update(sample: Sample, state: Any) -> Update:
+    def native_update(x: PyTree, sample: DescentSample, state: Any) -> Update:
         assert sample.smooth is not None
         box, extra = constraints.box, smooth.extra_args(sample.smooth)
         extra |= {"bounds": box, "l1": constraints.weight}
-        return apply(method, sample.smooth, state, box.step, **extra)
+        return by_optax(method, x, sample.smooth.residual, state, box.step, **extra)
 
-    def clipped_update(sample: Sample, state: Any) -> Update:
-        x, found = sample.point.x, sample.point
+    def clipped_update(x: PyTree, sample: DescentSample, state: Any) -> Update:
+        found = sample.point
         face = constraints.face(x, found.residual)
 
         def value_fn(trial: PyTree) -> Array:
@@ -73,10 +74,10 @@ def descent(
             return value + tree.inner(slopes, trial).astype(value.dtype)
 
         extra = smooth.extra_args(found) | {"value_fn": value_fn}
-        return apply(method, found, state, face.step, **extra)
+        return by_optax(method, x, found.residual, state, face.step, **extra)
 
     update = native_update if is_native else clipped_update
-    return Descent(lambda: method.init(x0), evaluate, update)
+    return Method(lambda: method.init(x0), evaluate, update)
 
 
 def level_on_bounds(box: Box, smooth: Point) -> PyTree:

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import optax
 from jax import Array
 
-from jaxrna._internal import tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop.driver import Ending, Shown
 from jaxrna.solvers.loop.legs import Point
-from jaxrna.transforms import nesting
+from jaxrna.solvers.loop.method import Method, Update, by_optax
 
 
 class Objective(NamedTuple):
@@ -30,57 +28,22 @@ class Objective(NamedTuple):
         return {"value": point.value, "grad": gradient, "value_fn": self.value_fn}
 
 
-class Sample(NamedTuple):
+class DescentSample(NamedTuple):
     """A point as it is judged and, with constraints, the smooth part of the objective."""
 
     point: Point
     smooth: Point | None = None
 
 
-class Update(NamedTuple):
-    """The next point, the method's state, and its own calls of the function."""
-
-    x: PyTree
-    state: Any
-    extra_evals: Array
-
-
-class Descent(NamedTuple):
-    """A method, bound to an objective.
-
-    Attributes:
-        init: Gives the first state.
-        evaluate: `evaluate(x, state)`.
-        update: `update(sample, state)`.
-        finish: `finish(point, status, tolerance)`, given the largest norm that would pass.
-    """
-
-    init: Callable[[], Any]
-    evaluate: Callable[[PyTree, Any], Sample]
-    update: Callable[[Sample, Any], Update]
-    finish: Callable[[Shown, Array, Array], Ending] = lambda x, status, _: Ending(x, status)
-
-
 def unconstrained(
     objective: Objective, method: optax.GradientTransformationExtraArgs, x0: PyTree
-) -> Descent:
+) -> Method:
     """One update of the method for each gradient."""
 
-    def update(sample: Sample, state: Any) -> Update:
-        return apply(method, sample.point, state, **objective.extra_args(sample.point))
+    def update(x: PyTree, sample: DescentSample, state: Any) -> Update:
+        point = sample.point
+        return by_optax(method, x, point.residual, state, **objective.extra_args(point))
 
-    return Descent(
-        lambda: method.init(x0), lambda x, _: Sample(objective.evaluate(x)), update
+    return Method(
+        lambda: method.init(x0), lambda x, _: DescentSample(objective.evaluate(x)), update
     )
-
-
-def apply(
-    method: optax.GradientTransformationExtraArgs,
-    point: Point,
-    state: optax.OptState,
-    move: Callable[[PyTree, PyTree], PyTree] = tree.add,
-    **extra_args: Any,
-) -> Update:
-    """One update of an optax method, which gets the residual as its gradient."""
-    updates, state = method.update(point.residual, state, point.x, **extra_args)
-    return Update(move(point.x, updates), state, nesting.extra_evals(state))

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from jaxrna._internal import rounding
+
 # A slope is as good as zero below this share of its change across the differences. That is
 # some 30 times their truncation error, for a function that varies on a scale of 1.
 _RESOLUTION = 1e-4
-_CLEAR = 8  # A change of this many rounding errors is no noise.
 
 
 class Differences(NamedTuple):
@@ -40,7 +41,7 @@ class Differences(NamedTuple):
         too_long = abs(other - gradient) > 2 * error
 
         slopes = self._measure(x, value, long)[2]
-        noise = _CLEAR * eps * abs(value) / np.maximum(abs(x), 1)
+        noise = rounding.STEP * eps * abs(value) / np.maximum(abs(x), 1)
         matters = ~(slopes < noise / long)
         too_short = matters & (slopes < noise / short)
         is_blind = not matters.any() and (self.lower < self.upper).any()

@@ -87,7 +87,9 @@ def scipy_method(
     checks.require_nonnegative(**limits)
     x0 = _native(np.atleast_1d(x0))
     box = _sides(bounds, x0.size)
-    run = _Run(lambda x: fun(x, *args), jac and (lambda x: jac(x, *args)), box, callback)
+    run = _SciPyRun(
+        lambda x: fun(x, *args), jac and (lambda x: jac(x, *args)), box, callback
+    )
     solution = minimize(
         run.evaluate,
         x0,
@@ -112,7 +114,7 @@ def scipy_method(
     return result
 
 
-class _Run:
+class _SciPyRun:
     """Calls the user's functions, and keeps the counts and the lowest point."""
 
     def __init__(

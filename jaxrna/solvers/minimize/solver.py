@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import checks, leaves, tree
+from jaxrna._internal import checks, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.coordinates import joining
 from jaxrna.solvers.coordinates.output import Function, Output
-from jaxrna.solvers.loop import legs, stopping
+from jaxrna.solvers.loop import accuracy, legs, memory
 from jaxrna.solvers.loop.driver import Ending, Solver, Start, Step
 from jaxrna.solvers.loop.legs import Point
+from jaxrna.solvers.loop.method import Method
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.minimize import checkpoint, constrained, descent, gradients, line_search
-from jaxrna.solvers.minimize.checkpoint import Record, State
-from jaxrna.solvers.minimize.descent import Descent, Objective, Sample
+from jaxrna.solvers.minimize.checkpoint import DescentRecord, DescentState
+from jaxrna.solvers.minimize.descent import DescentSample, Objective
 from jaxrna.transforms import nesting, rna
 from jaxrna.transforms.constraints import Constraints
 
@@ -45,18 +46,20 @@ def for_objective(
     function, (x0, penalty) = functools.partial(checked, function), data
     if method is None and precondition is None:
         function, x0, penalty = joining.joined(function, x0, penalty)
-    wrapped = nesting.wrap(rna.for_problem(x0) if method is None else method)
+    wrapped = nesting.wrap(method or rna.rna(memory.default_size(x0), rescale=True))
     if precondition is not None:
         wrapped = constrained.preconditioned(wrapped, precondition, x0)
     objective = Objective(
         functools.partial(point_of, function), gradients.value_function(function)
     )
-    if penalty is not None:
-        chosen = constrained.descent(objective, wrapped, x0, penalty)
-    elif needs_aux or method is None:  # A line search does not keep the aux of its points.
+    if penalty is None:
         chosen = descent.unconstrained(objective, wrapped, x0)
     else:
-        chosen = line_search.reusing_gradients(objective, wrapped, x0)
+        chosen = constrained.descent(objective, wrapped, x0, penalty)
+    # A line search does not keep the aux of its points.
+    may_reuse = method is not None and penalty is None and not needs_aux
+    if reuses := may_reuse and line_search.ends(wrapped, x0):
+        chosen = line_search.reusing_gradients(objective, chosen)
 
     def start() -> Start:
         inner = chosen.init()
@@ -66,13 +69,13 @@ def for_objective(
             state = state._replace(is_level=jax.tree.map(lambda x: x != x, tree.zeros(x0)))
         return Start(x0, state, record)
 
-    def finish(record: Record, status: Array) -> Ending:
-        best = record.best.shown(leaves.total(record.ends.residuals))
-        tolerance = limits.tolerance(record.first.norm)
-        if limits.rtol is None:
-            slack = stopping.default_rtol(x0) * record.first.norm
-            tolerance = jnp.maximum(tolerance, 2 * best.residual_norm + slack)
-        return chosen.finish(best, status, tolerance)
+    def finish(record: DescentRecord, status: Array) -> Ending:
+        best = record.best.shown(record.norm)
+        if not reuses:
+            return Ending(best, status)
+        noise = accuracy.small_residual(x0) * record.first.norm
+        tolerance = limits.as_good_as(best.residual_norm, record.first.norm, noise)
+        return line_search.confirmed(objective, best, status, tolerance)
 
     return Solver(
         start=start,
@@ -98,16 +101,16 @@ def point_of(function: Function, x: PyTree) -> Point:
 
 
 def _step(
-    chosen: Descent,
+    chosen: Method,
     penalty: Constraints | None,
     x: PyTree,
-    sample: Sample,
-    state: State,
+    sample: DescentSample,
+    state: DescentState,
     num_steps: Array,
 ) -> Step:
     """One update of the method. The leg keeps the point if it is the best so far."""
     point, leg, is_level = sample.point, state.leg, state.is_level
-    new = chosen.update(sample, state.method)
+    new = chosen.update(x, sample, state.method)
 
     norm, size = tree.norms(point.residual, x, scales=jnp.stack([leg.scale, leg.scale]))
     is_finite = jnp.isfinite(norm) & jnp.isfinite(size) & jnp.isfinite(point.value)
@@ -115,12 +118,10 @@ def _step(
     passes = is_finite & is_low & (norm <= leg.tolerance)
     is_better = checkpoint.is_lower(point.value, norm, leg.best.value, leg.norm)
     is_better = passes | (is_finite & (is_better | ~leg.has_point))
-    leg = leg.taking(point, jnp.where(is_finite, norm, jnp.inf), is_better, num_steps)
+    norm = jnp.where(is_finite, norm, jnp.inf)
+    leg, is_over = leg.after(point, norm, num_steps, is_better=is_better, passes=passes)
     if penalty is not None and sample.smooth is not None:
         here = constrained.level_on_bounds(penalty.box, sample.smooth)
         is_level = optax.tree.where(is_better, here, is_level)
-
-    has_fallen = (leg.norm <= leg.target) & (tree.widen(leg.best.value) <= state.lowest)
-    is_over = passes | has_fallen | (num_steps >= leg.deadline)
     state = state._replace(method=new.state, leg=leg, is_level=is_level)
     return Step(new.x, state, is_over, new.extra_evals)

@@ -1,6 +1,7 @@
 """A Jacobian A that is singular, as when a Markov chain conserves its total.
 
-Then Au = b may have no solution. But b = w + v, with w in the range of A and Av = 0.
+Then Au = b may have no solution. But b = w + v, with w in the range of A and Av = 0. Up to
+64 unknowns a factorisation gives that split. A larger chain needs the search here.
 """
 
 from collections.abc import Callable
@@ -11,10 +12,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrna._internal import axes, staging, tree
+from jaxrna._internal import axes, control, rounding, staging, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import stopping
+from jaxrna.solvers.loop import accuracy
 from jaxrna.solvers.loop.stopping import Limits
 
 
@@ -31,11 +32,6 @@ Attempt = Callable[[Linear, PyTree, Limits], tuple[PyTree, Array]]
 Splitter = Callable[[Linear, PyTree], tuple[Split, Array]]
 """`splitter(operator, b)` gives a `Split`, and whether it is right. It is a pytree."""
 
-# In epsilons of v. The solves aim at the first for Av. Beyond the second, v is a slow mode,
-# whose part in the gradient is the largest of all.
-_NOISE, _MAX_NOISE = 4, 32
-# In epsilons of the terms that must cancel, for a parameter to be harmless.
-_MAX_LEAK = 1000
 _LAST_SOLVE = 3
 
 
@@ -62,7 +58,7 @@ def harm_test(
             change = [jnp.where(i == index, w, 0) for i, w in enumerate(worst)]
             shift = jax.jvp(residual, (leaves,), (change,))[1]
             leak, terms = tree.inners((null, shift), jax.tree.map(abs, (null, shift)))
-            return abs(leak) <= _MAX_LEAK * tree.eps(null) * terms
+            return abs(leak) <= rounding.HIDDEN_TERMS * tree.eps(null) * terms
 
         return lax.map(by_leaf, jnp.arange(len(leaves), dtype=jnp.int32)).all()
 
@@ -90,13 +86,14 @@ def split(
     That is done from v = b, and once more, since v may be far smaller than b. The four
     solves share one loop, so that the iteration is compiled once.
     """
-    names, eps = axes.varying_in(b), tree.eps(b)
+    eps = tree.eps(b)
 
     def one_solve(carry: tuple[Array, Array, PyTree, PyTree, Array]) -> tuple:
         number, is_running, null, last, was_right = carry
         purifies = (number > 0) & (number < _LAST_SOLVE)
         rhs = optax.tree.where(purifies, matvec(null), optax.tree.sub(b, null))
-        atol = _NOISE * eps * jnp.where(purifies, tree.norm(null), jnp.minimum(number, 1))
+        size = jnp.where(purifies, tree.norm(null), jnp.minimum(number, 1))
+        atol = rounding.FORMULA * eps * size
         steps = jnp.where(is_running, limits.max_steps, 0)
         x, is_right = attempt(matvec, rhs, Limits(limits.rtol, atol, steps))
         goes_on = is_running & jnp.where(
@@ -105,22 +102,22 @@ def split(
         purer = optax.tree.where(purifies, optax.tree.sub(null, x), b)
         null = optax.tree.where(goes_on, purer, null)
         kept = optax.tree.where(is_running, (x, is_right), (last, was_right))
-        return number + 1, *axes.vary((goes_on, null, *kept), names)
+        return number + 1, goes_on, null, *kept
 
     yes = jnp.ones((), bool)
-    first = jnp.int32(0), *axes.vary((yes, tree.zeros(b), b, ~yes), names)
-    _, _, null, x, is_right = lax.while_loop(
-        lambda carry: axes.max_over_batch(carry[1]), one_solve, first
+    first = jnp.int32(0), yes, tree.zeros(b), b, ~yes
+    _, _, null, x, is_right = control.while_loop(
+        lambda carry: axes.max_over_batch(carry[1]), one_solve, first, reads=b
     )
 
     def may_drop() -> Array:
         # Rounding leaves a trace of v in b - v, at which the last solve may have stalled.
         left = tree.combine((1, matvec(x)), (-1, b), (1, null))
         size, image, residual = tree.norms(null, matvec(null), left)
-        is_solved = is_right | (residual <= stopping.default_rtol(b))
-        is_null = image <= _MAX_NOISE * eps * size
-        return axes.vary(is_solved & is_null, names)
+        is_solved = is_right | (residual <= accuracy.small_residual(b))
+        # With a larger image v is a slow mode, whose part in the gradient is the largest.
+        return is_solved & (image <= rounding.PRODUCT * eps * size)
 
     is_whole = tree.max_abs(null) == 0
-    drops = lax.cond(axes.max_over_batch(~is_whole), may_drop, lambda: is_whole)
+    drops = control.if_any(~is_whole, may_drop, is_whole, reads=b)
     return Split(x, null, is_whole), jnp.where(is_whole, is_right, drops)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrna._internal import leaves, tree
+from jaxrna._internal import leaves, rounding, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree, matmul
 from jaxrna.solvers.loop import accuracy
@@ -14,30 +14,28 @@ from jaxrna.solvers.loop.driver import Shown
 from jaxrna.solvers.newton import dense, iteration, krylov
 from jaxrna.solvers.newton.dense import Jacobian
 from jaxrna.solvers.newton.equation import Equation, Kind, Local
-from jaxrna.solvers.newton.iteration import Sample, Trial
+from jaxrna.solvers.newton.iteration import NewtonSample, NewtonTrial
 from jaxrna.solvers.newton.linearization import Linearization
 
 # Of the largest curvature. Along the symmetries of a matrix factorisation, the curvature
 # near a minimum is as negative as the gradient is large.
 _CLEARLY_NEGATIVE = 0.01
-# In epsilons of the terms in Je. With less left of them, e may lie in a null space.
-_NULL = 2
 
 
 class Measurement(NamedTuple):
     """A trial, whether anything but its correction speaks against it, and its cost."""
 
-    trial: Trial
+    trial: NewtonTrial
     is_refuted: Array
     num_evals: Array | int
 
 
-def blank(equation: Equation, point: Shown) -> Sample:
+def blank(equation: Equation, point: Shown) -> NewtonSample:
     """A sample of this point with no correction, which stands before the first."""
     x, box = point.x, equation.constraints and equation.constraints.box
     if box is not None and equation.kind is Kind.MINIMUM:  # A face has whole arrays.
         box = jax.tree.map(lambda b, x: b + x, box, type(box)(*[tree.zeros(x)] * 2))
-    sample = Sample(point, tree.zeros(x), jnp.zeros((), bool), box)
+    sample = NewtonSample(point, tree.zeros(x), jnp.zeros((), bool), box)
     if not dense.suits(x):
         return sample
     inverse = dense.blank_inverse(x, equation.kind)
@@ -48,7 +46,7 @@ def measure(
     equation: Equation,
     linearization: Linearization,
     x: PyTree,
-    last: Sample,
+    last: NewtonSample,
     x0: PyTree,
     budget: Array | int = 0,
 ) -> Measurement:
@@ -72,14 +70,10 @@ def measure(
 
 
 def _by_factors(
-    equation: Equation, local: Local, jacobian: Jacobian, last: Sample, x0: PyTree
+    equation: Equation, local: Local, jacobian: Jacobian, last: NewtonSample, x0: PyTree
 ) -> Measurement:
     assert last.inverse is not None and last.residual is not None
-    x, matrix, small = (
-        local.point.x,
-        jacobian.plain.matrix,
-        accuracy.correction_limits(x0).small,
-    )
+    x, matrix, limits = local.point.x, jacobian.plain.matrix, accuracy.correction_limits(x0)
     point, residual = dense.flattened(x), dense.flattened(local.residual)
     sizes = leaves.by_entry(iteration.sizes(x, x0), x)
     sizes = _for_real_parts(sizes, x)
@@ -87,9 +81,9 @@ def _by_factors(
     is_defined &= jnp.isfinite(local.point.residual_norm)
 
     # With no inverse, only Oettli and Prager's backward error can refuse a point.
-    allowed = small * matmul(abs(matrix), sizes)
+    allowed = limits.small * matmul(abs(matrix), sizes)
     if equation.kind is Kind.MAP:
-        allowed += accuracy.NOISE * tree.eps(x) * sizes
+        allowed += rounding.FORMULA * tree.eps(x) * sizes
     is_refuted = (abs(residual) > allowed).any()
     if equation.kind is Kind.MINIMUM:
         is_definite, is_saddle = _curvature(jacobian, local, sizes)
@@ -100,18 +94,18 @@ def _by_factors(
         b = dense.flattened(equation.linear.exact_b)
         residual = dense.exact_residual(matrix, point, b)
     elif equation.linear:  # Ax - b may be 0 by rounding, however far x is from the answer.
-        rounding = tree.eps(x) / 2 * matmul(abs(matrix), abs(point))
+        noise = tree.eps(x) / 2 * matmul(abs(matrix), abs(point))
         blur = jnp.linalg.norm(
-            jacobian.inverse.core * (rounding[None] / sizes[:, None]), axis=1
+            jacobian.inverse.core * (noise[None] / sizes[:, None]), axis=1
         )
-        is_refuted |= is_defined & (blur.max() > 2 * small)
+        is_refuted |= is_defined & (blur.max() > limits.tolerable)
 
     inverse = jacobian.inverse
     vectors = inverse(residual), last.inverse(residual), inverse(last.residual)
     correction, simplified, echo = (dense.unflattened(v, x) for v in vectors)
-    sample = Sample(local.point, correction, is_defined, local.box, residual, inverse)
+    sample = NewtonSample(local.point, correction, is_defined, local.box, residual, inverse)
     return Measurement(
-        Trial(sample, simplified, echo), is_refuted, 1 + jacobian.num_products
+        NewtonTrial(sample, simplified, echo), is_refuted, 1 + jacobian.num_products
     )
 
 
@@ -142,12 +136,15 @@ def _by_iteration(
 ) -> Measurement:
     precondition = equation.precondition and local.restricted(equation.precondition)
     found = krylov.correction(equation, product, precondition, local.residual, budget)
-    eps, small = tree.eps(local.residual), accuracy.correction_limits(local.residual).small
-    is_defined = (found.share_left > _NULL * eps) & jnp.isfinite(local.point.residual_norm)
-    is_blurred = is_defined & (eps / 2 > 2 * small * found.share_left)
+    eps, limits = tree.eps(local.residual), accuracy.correction_limits(local.residual)
+    is_defined = found.share_left > rounding.CANCELLED * eps  # Else e may be a null vector.
+    is_defined &= jnp.isfinite(local.point.residual_norm)
+    is_blurred = is_defined & (eps / 2 > limits.tolerable * found.share_left)
     # There is no old inverse to apply, and so nothing that could show a steady Jacobian.
-    sample = Sample(local.point, found.correction, is_defined, local.box)
-    trial = Trial(sample, simplified=found.correction, echo=tree.zeros(found.correction))
+    sample = NewtonSample(local.point, found.correction, is_defined, local.box)
+    trial = NewtonTrial(
+        sample, simplified=found.correction, echo=tree.zeros(found.correction)
+    )
     return Measurement(
         trial, is_blurred & (equation.kind is Kind.LINEAR), 1 + found.num_products
     )

@@ -4,6 +4,7 @@ Whether it counts as singular depends on its rounding, and not on the units of t
 or of the unknowns.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from jaxrna._internal import axes, tree
+from jaxrna._internal import axes, control, rounding, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree, matmul
 from jaxrna.solvers.newton.equation import Kind
@@ -114,15 +114,14 @@ class Factors(NamedTuple):
         u, values, vh = jnp.linalg.svd(self.scaled)
         # To first order, rounding moves a singular value by uᵀEv.
         shifts = (matmul(abs(u).T, rows * self.noise * columns) * abs(vh)).sum(1)
-        is_null = values <= shifts + 2 * tree.eps(values) * values[0]
+        is_null = values <= shifts + rounding.CANCELLED * tree.eps(values) * values[0]
         kept = jnp.where(is_null, 0, 1 / values)
         inverse = matmul(columns.T * vh.T * kept[None], u.T * rows.T)
         left = jnp.where(is_null[:, None], u.T * rows.T, 0)
         right = jnp.where(is_null[None], columns.T * vh.T, 0)
         eye = jnp.eye(len(values), dtype=values.dtype)
         overlaps = jnp.where(is_null[None], matmul(left, right), eye)
-        q, r = jnp.linalg.qr(overlaps)  # It compiles in a third of the time of LU.
-        projector = matmul(right, solve_triangular(r, matmul(q.T, left)))
+        projector = matmul(right, matmul(_inverted(overlaps), left))
         inverse = matmul(eye - projector, matmul(inverse, eye - projector))
         return GroupInverse(inverse, projector, left)
 
@@ -195,7 +194,7 @@ def _hessian(image: Linear, ones: Array, eps: float) -> Jacobian:
     among the columns can leave float32 no digit of the inverse. But in a product Tᵀ(Tv) the
     large terms cancel in the first stage, where only that of T itself counts.
     """
-    eye, names = jnp.eye(len(ones), dtype=ones.dtype), axes.varying_in(ones)
+    eye = jnp.eye(len(ones), dtype=ones.dtype)
 
     def whitening(factors: Factors) -> Array:
         values, vectors = jnp.linalg.eigh(factors.scaled)
@@ -207,8 +206,7 @@ def _hessian(image: Linear, ones: Array, eps: float) -> Jacobian:
         basis = lax.cond(count == 0, lambda: basis, lambda: whitening(plain))
         formed = _formed(lambda v: matmul(image(matmul(basis, v)), basis), ones, eps)
         new = Factors.of(*formed, Kind.MINIMUM)
-        kept = optax.tree.where(count == 0, new, plain), new, basis
-        return count + 1, *axes.vary(axes.on_mesh(kept), names)
+        return count + 1, optax.tree.where(count == 0, new, plain), new, basis
 
     def is_doubtful(factors: Factors) -> Array:
         return ~(factors.doubt < _DOUBT_TO_REPEAT)
@@ -217,8 +215,8 @@ def _hessian(image: Linear, ones: Array, eps: float) -> Jacobian:
         return carry[0] < 1 + axes.max_over_batch(is_doubtful(carry[1])).astype("int32")
 
     blank = Factors(eye, eye, ones, ones, eye, ones[0])
-    first = jnp.int32(0), *axes.vary(axes.on_mesh((blank, blank, eye)), names)
-    _, plain, final, basis = lax.while_loop(goes_on, form, first)
+    first = jnp.int32(0), blank, blank, eye
+    _, plain, final, basis = control.while_loop(goes_on, form, first, reads=ones)
     is_repeated = is_doubtful(plain)
     final, basis = optax.tree.where(is_repeated, (final, basis), (plain, eye))
     count = jnp.where(is_repeated, 2, 1) * _num_products(len(ones))
@@ -263,7 +261,15 @@ def _equilibration(matrix: Array) -> Array:
 
 
 def _inverted(matrix: Array) -> Array:
-    return 1 / matrix if len(matrix) == 1 else jnp.linalg.inv(matrix)
+    """By LU. `jnp.linalg.inv` raises in a batch that is sharded along explicit axes."""
+    if len(matrix) == 1:
+        return 1 / matrix
+    factors, _, order = lax.linalg.lu(matrix)
+    permutation = (order[:, None] == np.arange(len(matrix), dtype="int32")[None]).astype(
+        matrix.dtype
+    )
+    solve = functools.partial(lax.linalg.triangular_solve, factors, left_side=True)
+    return solve(solve(permutation, lower=True, unit_diagonal=True))
 
 
 def is_definite(matrices: Array) -> Array:

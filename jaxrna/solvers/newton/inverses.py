@@ -16,10 +16,10 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrna._internal import axes, staging, tree
+from jaxrna._internal import control, staging, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import stopping
+from jaxrna.solvers.loop import accuracy
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.newton import conservation, dense, krylov, linearization, refinement
 from jaxrna.solvers.newton.conservation import Split, Splitter
@@ -174,11 +174,9 @@ def _backward(
 
 @staging.compiled
 def _or_harmless(found: Split, *, is_harmless: Callable[[PyTree], Array]) -> Array:
-    exists, names = found.is_in_range, axes.varying_in((found, is_harmless))
-    return lax.cond(
-        axes.max_over_batch(~exists),
-        lambda: axes.vary(exists | is_harmless(found.null), names),
-        lambda: axes.vary(exists, names),
+    exists = found.is_in_range
+    return control.if_any(
+        ~exists, lambda: exists | is_harmless(found.null), exists, reads=found
     )
 
 
@@ -224,7 +222,7 @@ def _is_symmetric(matvec: Linear, like: PyTree) -> Array:
     u, v = (lanczos.random_like(like, key) for key in jax.random.split(jax.random.key(0)))
     au, av = matvec(u), matvec(v)
     sides = tree.inners((optax.tree.conj(u), av), (optax.tree.conj(v), au))
-    return abs(sides[0] - sides[1]) <= stopping.default_rtol(like) * tree.norm((au, av))
+    return abs(sides[0] - sides[1]) <= accuracy.small_residual(like) * tree.norm((au, av))
 
 
 def _split(splitter: Splitter, matvec: Linear, b: PyTree) -> Split:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import leaves, tree
+from jaxrna._internal import leaves, rounding, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import accuracy
 from jaxrna.solvers.loop.driver import Shown
@@ -29,7 +29,7 @@ MAX_DRIFT = 0.3  # Of J along a step. Towards a double root it halves.
 _MOST_SHRINK, _LEAST_SHRINK = 0.25, 0.95
 
 
-class Sample(NamedTuple):
+class NewtonSample(NamedTuple):
     """A point and its correction.
 
     Attributes:
@@ -49,28 +49,28 @@ class Sample(NamedTuple):
     inverse: Inverse | None = None
 
 
-class Trial(NamedTuple):
+class NewtonTrial(NamedTuple):
     """A sample, and how it looks from the last accepted one, whose Jacobian is J₀."""
 
-    sample: Sample
+    sample: NewtonSample
     simplified: PyTree  # J₀⁻¹r
     echo: PyTree  # J⁻¹r₀, which is e₀ if the Jacobian is steady.
 
 
-class State(NamedTuple):
+class NewtonState(NamedTuple):
     """The last accepted sample, and what the trial after it has shown."""
 
-    sample: Sample
+    sample: NewtonSample
     error: Array  # See `error_of`.
     damping: Array  # λ for the next trial. It is 0 before the first point.
     is_probing: Array  # Whether the next trial is no step, but a test of the Jacobian.
     is_root: Array
 
 
-def start(blank: Sample) -> State:
+def start(blank: NewtonSample) -> NewtonState:
     """The state before the first point, which is that of the blank sample."""
     zero, no = jnp.zeros((), tree.real_dtype(blank.point.x)), jnp.zeros((), bool)
-    return State(blank, zero + jnp.inf, zero, no, no)
+    return NewtonState(blank, zero + jnp.inf, zero, no, no)
 
 
 def sizes(x: PyTree, x0: PyTree) -> Array:
@@ -83,12 +83,12 @@ def sizes(x: PyTree, x0: PyTree) -> Array:
     return jnp.maximum(now, accuracy.NEAR_ZERO * jnp.minimum(first, 1))
 
 
-def error_of(sample: Sample, x0: PyTree) -> Array:
+def error_of(sample: NewtonSample, x0: PyTree) -> Array:
     """The correction as a share of the size of its leaf, in the worst leaf."""
     return _largest_share(_maxima(sample.correction)[0], sizes(sample.point.x, x0))
 
 
-def next_point(state: State, x0: PyTree) -> PyTree:
+def next_point(state: NewtonState, x0: PyTree) -> PyTree:
     """The point to evaluate next."""
     x, box = state.sample.point.x, state.sample.box
     step = tree.combine((-state.damping, tree.finite_or_zero(state.sample.correction)))
@@ -102,7 +102,9 @@ def next_point(state: State, x0: PyTree) -> PyTree:
     return trial if box is None else box.clip(trial)
 
 
-def update(state: State, trial: Trial, x0: PyTree, is_minimum: bool = False) -> State:
+def update(
+    state: NewtonState, trial: NewtonTrial, x0: PyTree, is_minimum: bool = False
+) -> NewtonState:
     """Accepts or rejects a trial, and says whether the accepted point is a root."""
     old, new, limits = state.sample, trial.sample, accuracy.correction_limits(x0)
     is_first, is_full = state.damping == 0, state.damping == 1
@@ -122,7 +124,7 @@ def update(state: State, trial: Trial, x0: PyTree, is_minimum: bool = False) -> 
 
     is_shorter = simplified < (1 - state.damping / 4) * last
     if new.point.value is not None:  # A change of the active set can lengthen a correction.
-        rise = accuracy.clear_rise(old.point.value, new.point.value, x0)
+        rise = rounding.clear_rise(old.point.value, new.point.value, x0)
         is_shorter = (is_shorter | (is_minimum & (rise < 0))) & (rise <= 0)
     accepts = is_first | (new.is_defined & is_shorter & ~state.is_probing)
 
@@ -135,7 +137,7 @@ def update(state: State, trial: Trial, x0: PyTree, is_minimum: bool = False) -> 
     is_noise = ~accepts & is_steady & was_small & (error <= limits.small) & ~_is_cut(old)
     # The residual must rise as J says. One that has been rounded to zero stays there.
     passes_probe = surprise < moved / 2
-    return State(
+    return NewtonState(
         sample=optax.tree.where(accepts, new, old),
         error=jnp.where(accepts, error, state.error),
         damping=jnp.where(
@@ -159,7 +161,7 @@ def _largest_share(lengths: Array, sizes: Array) -> Array:
     )
 
 
-def _is_resolved(sample: Sample, sizes: Array) -> Array:
+def _is_resolved(sample: NewtonSample, sizes: Array) -> Array:
     """Whether each entry is right for its own size, or down to the rounding of its leaf."""
     x, share = sample.point.x, accuracy.correction_limits(sample.point.x).tiny
     floors = tree.eps(x) * jnp.maximum(_maxima(x)[0], tree.eps(x) * sizes)
@@ -170,7 +172,7 @@ def _is_resolved(sample: Sample, sizes: Array) -> Array:
     return leaves.maxima(excesses).max() <= 0
 
 
-def _is_cut(sample: Sample) -> Array:
+def _is_cut(sample: NewtonSample) -> Array:
     """Whether the correction leads out of the box, where no root counts."""
     if sample.box is None:
         return jnp.zeros((), bool)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import axes, staging, tree
+from jaxrna._internal import axes, control, staging, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import accuracy, batching
 from jaxrna.solvers.loop.driver import Shown
@@ -26,7 +26,7 @@ from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.newton import corrections, dense, iteration, krylov
 from jaxrna.solvers.newton.corrections import Measurement
 from jaxrna.solvers.newton.equation import Equation, Kind
-from jaxrna.solvers.newton.iteration import Sample
+from jaxrna.solvers.newton.iteration import NewtonSample
 from jaxrna.solvers.newton.linearization import Linearizer, linearizer
 from jaxrna.solvers.solution import Solution, Status
 
@@ -43,7 +43,7 @@ class _Result(NamedTuple):
 
 
 class _Check(NamedTuple):
-    newton: iteration.State
+    newton: iteration.NewtonState
     is_running: Array
     is_right: Array
     num_evals: Array
@@ -71,13 +71,13 @@ def _judged(
         linearization.is_adjoint and not (is_dense or equation.is_hermitian)
     ):
         return found
-    found = axes.vary(found, axes.varying_in((equation, linearization, x0)))
+    found = control.marked(found, (found, x0))
     norm = found.point.residual_norm
     is_due = (found.status == Status.CONVERGED) & ~(
         norm <= Limits(atol=atol).tolerance(norm)
     )
 
-    def measure(x: PyTree, last: Sample, is_wanted: Array) -> Measurement:
+    def measure(x: PyTree, last: NewtonSample, is_wanted: Array) -> Measurement:
         budget = jnp.where(is_wanted, krylov.budget(equation, found.num_evals), 0)
         return corrections.measure(equation, linearization, x, last, x0, budget)
 
@@ -89,7 +89,9 @@ def _judged(
     trial, _, cost = measure(
         found.point.x, corrections.blank(equation, found.point), is_due
     )
-    is_large = iteration.error_of(trial.sample, x0) > accuracy.correction_limits(x0).small
+    is_large = (
+        iteration.error_of(trial.sample, x0) > accuracy.correction_limits(x0).tolerable
+    )
     is_refused = is_due & trial.sample.is_defined & is_large
     status = jnp.where(is_refused, int(Status.STALLED), found.status)
     return _Result(found.point, status, found.num_evals + jnp.where(is_due, cost, 0))
@@ -98,7 +100,7 @@ def _judged(
 def _corrected(
     found: _Result,
     is_due: Array,
-    measure: Callable[[PyTree, Sample, Array], Measurement],
+    measure: Callable[[PyTree, NewtonSample, Array], Measurement],
     equation: Equation,
     x0: PyTree,
 ) -> _Result:

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrna._internal import tree
+from jaxrna._internal import rounding, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.linear import bicgstab, choice, conjugate_gradients, krylov
 from jaxrna.solvers.linear.system import System
-from jaxrna.solvers.loop import driver, stopping
+from jaxrna.solvers.loop import accuracy, driver, stopping
 from jaxrna.solvers.loop.driver import Solver
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.newton.conservation import Split
 from jaxrna.solvers.newton.equation import Equation
 
-_MAX_RESIDUAL = 10  # In default tolerances. With an `rtol`, a larger one gives NaN.
+_MAX_RESIDUAL = 10  # In small residuals. With an `rtol`, a larger one gives NaN.
 
 # The judge's conjugate gradients get so many steps, or this share of the run's. A fit in
 # float32 with a year among its columns shows its error only after 10 to 20.
@@ -103,7 +103,7 @@ def _attempt(
     found = driver.iterate(solver, limits.max_steps)
     if limits.rtol is None:
         return found.x, found.success
-    most = _MAX_RESIDUAL * stopping.default_rtol(b) * tree.norm(b)
+    most = _MAX_RESIDUAL * accuracy.small_residual(b) * tree.norm(b)
     return found.x, found.success | (found.residual_norm <= most)
 
 
@@ -127,8 +127,9 @@ def split(
     if adjoint_steps is not None and rtol is None:  # Its result will not be tested.
         rtol = 1.0
     if rtol is not None:
-        loosest = stopping.default_rtol(b) / 10
-        rtol = jnp.maximum(tree.as_real(rtol, size.dtype).clip(0, loosest), 4 * tree.eps(b))
+        loosest = accuracy.small_residual(b) / 10
+        least = rounding.FORMULA * tree.eps(b)
+        rtol = jnp.maximum(tree.as_real(rtol, size.dtype).clip(0, loosest), least)
     steps = adjoint_steps
     if steps is None:
         steps = jnp.maximum(jnp.asarray(limits.max_steps, jnp.int32), stopping.MAX_STEPS)

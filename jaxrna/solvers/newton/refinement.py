@@ -5,12 +5,12 @@ back the accuracy of its products, and shows whether that is enough.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxrna._internal import axes, tree
+from jaxrna._internal import control, tree
 from jaxrna._internal.operators import Linear
 from jaxrna._internal.tree import PyTree, matmul
-from jaxrna.solvers.loop import accuracy, stopping
+from jaxrna.solvers.loop import accuracy
 from jaxrna.solvers.newton import dense
 from jaxrna.solvers.newton.conservation import Split
 from jaxrna.solvers.newton.dense import GroupInverse, Jacobian
@@ -26,8 +26,7 @@ def split(
     kind: Kind, is_exact: bool, point: PyTree, matvec: Linear, b: PyTree
 ) -> tuple[Split, Array]:
     """A `Splitter`, given the solution and whether J is a matrix with exact entries."""
-    names = axes.varying_in((matvec, b, point))
-    jacobian = Jacobian.of(matvec, axes.vary(point, axes.varying_in(matvec)), kind)
+    jacobian = Jacobian.of(matvec, control.marked(point, b), kind)
     rhs, plain, limits = dense.flattened(b), jacobian.plain, accuracy.correction_limits(b)
     group_inverse, projector, conserved = _if_singular(jacobian)
 
@@ -50,17 +49,16 @@ def split(
         shrinks = share < _LEAST_SHRINK * last
         goes_on = shrinks & (share > limits.tiny) & (count < _MAX_REFINEMENTS)
         x = jnp.where(shrinks, x - correction, x)
-        return axes.vary((count + 1, x, share, goes_on), names)
+        return count + 1, x, share, goes_on
 
     is_right = jnp.isfinite(plain.matrix).all()
     if len(rhs) > 1:
         is_doubtful = ~(plain.doubt <= limits.small / 10)
         first = jnp.int32(0), x, jnp.where(is_doubtful, jnp.inf, 0 * x[0]), is_doubtful
-        first = axes.vary(axes.on_mesh(first), names)
-        _, x, share, _ = lax.while_loop(lambda carry: carry[-1], refine, first)
+        _, x, share, _ = control.while_loop(lambda c: c[-1], refine, first, reads=x)
         is_right &= share <= limits.small
 
-    allowed = max(_LEAST_NULL_SHARE, 2 * stopping.default_rtol(b))
+    allowed = max(_LEAST_NULL_SHARE, 2 * accuracy.small_residual(b))
     leak = abs(matmul(conserved, rhs)).max()
     is_in_range = leak <= allowed * abs(plain.rows * rhs).max() * len(rhs) ** 0.5
     x, null = (dense.unflattened(v, b) for v in (x, matmul(projector, rhs)))
@@ -76,4 +74,4 @@ def _if_singular(jacobian: Jacobian) -> GroupInverse:
             jacobian.is_regular, zeros, jacobian.plain.group_inverse()
         )
 
-    return lax.cond(axes.max_over_batch(~jacobian.is_regular), either, lambda: zeros)
+    return control.if_any(~jacobian.is_regular, either, zeros, reads=jacobian)

@@ -20,24 +20,25 @@ import optax
 from jax import Array
 
 from jaxrna._internal import leaves, tree
+from jaxrna.solvers.loop import memory
 from jaxrna.solvers.loop.driver import Ending, Shown, Solver, Start, Step, Verdict
 from jaxrna.solvers.loop.legs import Point
 from jaxrna.solvers.loop.rounds import Rounds
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.primal_dual import checkpoint, optimality
 from jaxrna.solvers.primal_dual.balancing import Balance, Motion
-from jaxrna.solvers.primal_dual.checkpoint import Record
+from jaxrna.solvers.primal_dual.checkpoint import SaddleRecord
 from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
 from jaxrna.transforms import anderson
 from jaxrna.transforms.anderson import AndersonState
 
 _RELAXATION = 1.9  # At 2 the iteration would no longer contract.
 _SHORTEST_LEG = 10  # In steps. So checkpoints add at most a tenth to the evaluations.
-_LARGE = 2**12  # Entries of (x, y). The history of fewer costs next to nothing.
-_HUGE = 10**5  # Beyond this, the room that the history takes matters.
+# Entries of (x, y). A larger, cheap problem is often a picture, which takes few strides.
+_LARGE = 2**12
 
 
-class _State(NamedTuple):
+class _BalancedState(NamedTuple):
     origin: Pair  # Where the stride begins. The loop's point is where the last one ended.
     history: AndersonState
     weight: Array
@@ -66,24 +67,28 @@ def solver(
     """
     leg_length = stride * math.ceil(_SHORTEST_LEG / stride)
     reference = measured(first_weight)  # A pair is judged in the units of these steps.
+    is_picture = stride >= _SHORTEST_LEG and tree.dimension(first) > _LARGE
+    memory_size = memory.default_size(first, stride, is_short=is_picture)
 
     def start() -> Start:
-        history = anderson.start(first, _memory_size(first, stride), attracting=False)
-        state = _State(first, history, first_weight, jnp.zeros((), tree.real_dtype(first)))
+        history = anderson.start(first, memory_size, attracting=False)
+        state = _BalancedState(
+            first, history, first_weight, jnp.zeros((), tree.real_dtype(first))
+        )
         blank = show(first, first, state)._replace(aux=first_weight)
-        record = Record.start(limits, reference.scaled(first), blank)
+        record = SaddleRecord.start(limits, reference.scaled(first), blank)
         return Start(first, state, (record, Balance.start(first_weight)), sample=first)
 
-    def iterate(pair: Pair, state: _State) -> Pair:
+    def iterate(pair: Pair, state: _BalancedState) -> Pair:
         return equal.weighted(state.weight).iterate(pair)
 
     def relaxed(pair: Pair, after: Pair) -> Pair:
         return tree.combine((1, after), (_RELAXATION - 1, optax.tree.sub(after, pair)))
 
-    def show(_: Pair, pair: Pair, state: _State) -> Shown:
+    def show(_: Pair, pair: Pair, state: _BalancedState) -> Shown:
         return Shown(pair[0], state.residual_norm, dual=pair[1])
 
-    def step(_: Pair, pair: Pair, state: _State, num_steps: Array) -> Step:
+    def step(_: Pair, pair: Pair, state: _BalancedState, num_steps: Array) -> Step:
         split, origin = equal.weighted(state.weight), state.origin
         residual = split.scaled(optax.tree.sub(origin, pair))
         new = anderson.propose(state.history, split.scaled(origin), residual)
@@ -93,7 +98,9 @@ def solver(
         state = state._replace(origin=origin, history=new.state)
         return Step(pair, state, num_steps % leg_length == 0)
 
-    def review(pair: Pair, state: _State, records: Any, num_steps: Array) -> Verdict:
+    def review(
+        pair: Pair, state: _BalancedState, records: Any, num_steps: Array
+    ) -> Verdict:
         record, balance = records
         after, products = measured(state.weight).with_products(pair)
 
@@ -120,7 +127,7 @@ def solver(
         plain = equal.weighted(state.weight).unscaled(
             optax.tree.sub(window.point, window.residual)
         )
-        state = _State(
+        state = _BalancedState(
             origin=optax.tree.where(restarts, plain, state.origin),
             history=anderson.forget(state.history, restarts),
             weight=balance.weight,
@@ -129,7 +136,7 @@ def solver(
         records, num_evals = (found.record, balance), jnp.int32(num_steps > 0)
         return Verdict(pair, state, records, found.status, num_evals, found.residual_norm)
 
-    def finish(records: tuple[Record, Balance], status: Array) -> Ending:
+    def finish(records: tuple[SaddleRecord, Balance], status: Array) -> Ending:
         return Ending(records[0].best, status)
 
     if stride == 1:
@@ -142,11 +149,3 @@ def solver(
         begin=lambda _, state: (state.origin, None),
     )
     return Solver(start, iterate, show, step, review, finish, strides)
-
-
-def _memory_size(start: Pair, stride: int) -> int:
-    """Long where each step is costly, as on Madelon, and short for a large picture."""
-    size = tree.dimension(start)
-    if stride == 1 and size <= _HUGE:
-        return 20
-    return 2 if stride >= _SHORTEST_LEG and size > _LARGE else 10

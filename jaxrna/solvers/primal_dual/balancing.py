@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrna._internal import axes, tree
+from jaxrna._internal import control, rounding, tree
 from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
 
 _NUM_PROBES = 4  # Enough to cross ten orders of magnitude, and then to settle.
@@ -19,9 +19,6 @@ _STEPS_PER_PROBE = 2  # In the first, one half may not have felt the other yet.
 PROBE_EVALS = _NUM_PROBES * _STEPS_PER_PROBE
 _MAX_CHANGE = 1e4  # One noisy measurement must not take the weight out of reach.
 _BLIND_CHANGE = 10.0  # For when one half stays at zero, which tells only the direction.
-# A half that moves by fewer epsilons of its size a step may be moved by rounding alone, as
-# x is when it sits on a large constant.
-_MIN_SPEED = 8
 # A change of weight empties the history, which a long run needs for longer. So the weight
 # is kept for this share of the steps so far.
 _WAIT = 1 / 3
@@ -64,25 +61,23 @@ class Motion(NamedTuple):
         sizes = norms(after)
         return cls(norms(optax.tree.sub(after, before), tree.one_if_zero(sizes)), sizes)
 
-    def without_noise(self, weight: Array, rounding: Array) -> "Motion":
+    def without_noise(self, weight: Array, noise: Array) -> "Motion":
         """Counts the move as none if it is no longer than the rounding of the larger half.
 
         The steps carry rounding errors from one half to the other, scaled by the weight. So
         the ratio of two such moves is the present weight, whether or not that is right.
         """
         units = jnp.stack([weight, jnp.ones_like(weight)]).astype(self.sizes.dtype)
-        is_noise = (self.lengths * units).max() <= rounding * (self.sizes * units).max()
+        is_noise = (self.lengths * units).max() <= noise * (self.sizes * units).max()
         return self._replace(lengths=jnp.where(is_noise, 0, self.lengths))
 
-    def imbalance(self, weight: Array, rounding: Array | float) -> Array:
+    def imbalance(self, weight: Array, noise: Array | float) -> Array:
         """The factor by which this move says that `weight` should change.
 
-        A move counts as at least `rounding` times the size of its half. So a step that has
+        A move counts as at least `noise` times the size of its half. So a step that has
         become too short to move its half is lengthened again.
         """
-        x, y = jnp.maximum(
-            self.lengths, self.sizes * jnp.asarray(rounding, self.sizes.dtype)
-        )
+        x, y = jnp.maximum(self.lengths, self.sizes * jnp.asarray(noise, self.sizes.dtype))
         ratio = jnp.clip(y / x / weight.astype(x.dtype), 1 / _MAX_CHANGE, _MAX_CHANGE)
         ratio = jnp.select(
             [~jnp.isfinite(x + y) | (x + y == 0), x == 0, y == 0],
@@ -110,10 +105,10 @@ class Balance(NamedTuple):
         path = motion._replace(lengths=self.lengths.astype(dtype) + motion.lengths)
         steps = (step - self.first_step).astype(dtype)
         is_due = steps >= jnp.floor(_WAIT * self.first_step.astype(dtype))
-        # A distant start can leave both halves stuck, and then there is no history to lose.
+        # A distant start can leave both halves in place. Then there is no history to lose.
         is_due |= (motion.lengths <= eps * motion.sizes).all()
-        rounding = _MIN_SPEED * eps * steps
-        imbalance = path.without_noise(weight, rounding).imbalance(weight, rounding)
+        noise = rounding.STEP * eps * steps  # As when x sits on a large constant.
+        imbalance = path.without_noise(weight, noise).imbalance(weight, noise)
         changes = is_due & exceeds(imbalance, _MIN_CHANGE)
         return Balance(
             jnp.where(changes, in_range(weight * imbalance**_SMOOTHING), weight),
@@ -134,4 +129,4 @@ def first_weight(equal: Splitting, start: Pair) -> Array:
         )
 
     carry = start, jnp.ones_like(equal.theta)
-    return lax.fori_loop(0, _NUM_PROBES, probe, axes.vary(carry, axes.varying_in(start)))[1]
+    return control.fori_loop(_NUM_PROBES, probe, carry, reads=start)[1]

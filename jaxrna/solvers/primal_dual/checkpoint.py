@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
-from jaxrna._internal import axes, leaves, tree
+from jaxrna._internal import control, leaves, rounding, tree
 from jaxrna.solvers.loop import accuracy
 from jaxrna.solvers.loop.accuracy import Estimate, Precision
 from jaxrna.solvers.loop.driver import Shown, first_status
-from jaxrna.solvers.loop.legs import Ends, Point
-from jaxrna.solvers.loop.progress import Progress
+from jaxrna.solvers.loop.legs import Ends, First, Point
+from jaxrna.solvers.loop.progress import Gain, Progress
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.primal_dual.splitting import Pair
 from jaxrna.solvers.solution import Status
@@ -25,47 +25,57 @@ from jaxrna.solvers.solution import Status
 _LEAST_CHANGE = 0.01
 
 
-class Record(NamedTuple):
+class SaddleRecord(NamedTuple):
     """What only the checkpoints carry."""
 
     last: Point  # A scaled pair, with its residual unless an `rtol` decides.
     last_norm: Array
     best: Shown
-    first: Array  # The norms of the scaled pair and of the residual at the start.
+    first: First  # Of the scaled pair.
     peak: Array  # The largest residual norm.
     progress: Progress
     estimate: Estimate | None
 
     @classmethod
-    def start(cls, limits: Limits, z: Pair, blank: Shown) -> "Record":
+    def start(cls, limits: Limits, z: Pair, blank: Shown) -> "SaddleRecord":
         """Knows nothing yet."""
         zero = jnp.zeros((), tree.real_dtype(z))
         last, estimate = Point(z, None), None
         if limits.rtol is None:
             last = Point(z, (tree.zeros(z[0]), None))
             estimate = Estimate.start(z[0], zero.dtype)
-        first, progress = jnp.zeros(2, zero.dtype), Progress.start(zero.dtype)
+        first, progress = First(zero, zero), Progress.start(zero.dtype)
         return cls(last, zero, blank, first, zero, progress, estimate)
 
 
-class Review(NamedTuple):
+class Findings(NamedTuple):
     """What a checkpoint has found."""
 
-    record: Record
+    record: SaddleRecord
     status: Array
     residual_norm: Array
     halves: tuple[Ends, Ends]  # Of x and of y, in the scaled coordinates.
     has_tested: Array  # Whether it has asked if the pair is a saddle point.
 
 
+class _SaddleLeg(NamedTuple):
+    """The leg that has ended, as its checkpoint has measured it."""
+
+    primal: Ends
+    both: Ends
+    size: Array
+    norm: Array
+    num_steps: Array
+
+
 def review(
     limits: Limits,
-    record: Record,
+    record: SaddleRecord,
     now: Point,
     shown: Callable[[Array], Shown],
     is_saddle: Callable[[Array], Array],
     num_steps: Array,
-) -> Review:
+) -> Findings:
     """Judges a point.
 
     Args:
@@ -82,54 +92,64 @@ def review(
         Ends.between(Point(z, r if old is None else old), Point(new, r), dtype)
         for z, old, new, r in zip(record.last.x, before, now.x, now.residual, strict=True)
     )
-    ends = Ends(*map(jnp.concatenate, zip(primal, dual, strict=True)))
-    size, norm = leaves.total(ends.sizes), leaves.total(ends.residuals)
+    both = Ends(*map(jnp.concatenate, zip(primal, dual, strict=True)))
+    size, norm = leaves.total(both.sizes), leaves.total(both.residuals)
     norm = jnp.where(jnp.isfinite(norm + size), norm, jnp.nan)
-    first = jnp.where(is_first, jnp.stack([size, norm]), record.first)
-    tolerance, peak = limits.tolerance(first[1]), jnp.fmax(record.peak, norm)
+    leg = _SaddleLeg(primal, both, size, norm, num_steps)
+    first = optax.tree.where(is_first, First(size, norm), record.first)
+    tolerance, peak = limits.tolerance(first.norm), jnp.fmax(record.peak, norm)
 
-    # Has it gained? On a linear program x may travel far under a tiny residual.
-    least_move = limits.noise(eps**0.5, norm) * leaves.total(primal.sizes)
-    has_travelled = leaves.total(primal.moves) > least_move
-    noise = limits.noise(accuracy.NOISE_WHEN_HALTED * eps / 2, norm)
-    is_tiny = norm <= noise * jnp.maximum(size, first[1])
-    progress = record.progress.after(norm, num_steps, has_travelled & is_tiny)
-    has_halted = progress.has_halted(num_steps)
-    has_stalled = progress.has_stalled(num_steps) & is_tiny
-
-    # Is it right?
+    gain, has_stalled = _has_gained(limits, leg, record.progress, first, eps)
     passes, estimate, is_accurate = norm <= tolerance, record.estimate, jnp.zeros((), bool)
     last = Point(now.x, None)
     if estimate is not None:
-        x = Point(now.x[0], now.residual[0])
-        precision = Precision.of(x.x, accuracy.FOR_SYSTEMS, has_halted)
-        has_fallen = norm <= record.progress.target
-        # The residual of y moves x too, as from a start where that of x is zero.
-        coupled = accuracy.COUPLING * abs(norm - record.last_norm) * primal.sizes / size
-        least = jnp.fmax(coupled, _LEAST_CHANGE * primal.residuals)
-        driven = primal._replace(changes=jnp.fmax(primal.changes, least))
-        estimate = accuracy.after_map_leg(estimate, driven, precision, has_fallen)
-        is_right = accuracy.is_fixed_point(estimate, x, primal, precision, has_halted)
-        is_noise = accuracy.is_noise(ends, precision._replace(unit_roundoff=eps / 2))
-        is_right |= has_halted & is_noise[: len(is_right)]
-        # Only the conditions of optimality tell a leaf on a kink from one that is stuck.
-        is_right |= primal.residuals == 0
-        is_accurate = is_right.all() & jnp.isfinite(norm) & ~is_first
-        names = axes.varying_in((now.x, is_accurate))
-        passes |= is_accurate & lax.cond(
-            axes.max_over_batch(is_accurate),
-            lambda: axes.vary(is_saddle(has_stalled), names),
-            lambda: axes.vary(is_accurate, names),
+        estimate, is_accurate = _is_right(leg, gain, now, estimate, record.last_norm)
+        passes |= is_accurate & control.if_any(
+            is_accurate, lambda: is_saddle(has_stalled), is_accurate, reads=now.x
         )
-        last = Point(now.x, (x.residual, None))
-    is_too_far = accuracy.is_too_far(size, first[0], peak, tolerance, eps)
+        last = Point(now.x, (now.residual[0], None))
+    is_too_far = accuracy.is_too_far(size, first.size, peak, tolerance, eps)
 
     is_best = is_first | ((passes | (norm < record.best.residual_norm)) & ~is_too_far)
     best = optax.tree.where(is_best, shown(norm), record.best)
+    has_waited = gain.progress.has_stalled(num_steps)
     status = first_status(
         (passes & ~is_too_far, Status.CONVERGED),
-        (jnp.isnan(norm) & (is_first | progress.has_stalled(num_steps)), Status.NON_FINITE),
+        (jnp.isnan(norm) & (is_first | has_waited), Status.NON_FINITE),
         (has_stalled | (passes & is_too_far), Status.STALLED),
     )
-    record = Record(last, norm, best, first, peak, progress, estimate)
-    return Review(record, status, norm, (primal, dual), is_accurate)
+    record = SaddleRecord(last, norm, best, first, peak, gain.progress, estimate)
+    return Findings(record, status, norm, (primal, dual), is_accurate)
+
+
+def _has_gained(
+    limits: Limits, leg: _SaddleLeg, old: Progress, first: First, eps: float
+) -> tuple[Gain, Array]:
+    """Also whether the run has stalled. Under a tiny residual, a long move of x counts."""
+    norm, num_steps = leg.norm, leg.num_steps
+    least_move = limits.noise(eps**0.5, norm) * leaves.total(leg.primal.sizes)
+    has_travelled = leaves.total(leg.primal.moves) > least_move
+    noise = limits.noise(rounding.COMPUTATION * eps / 2, norm)
+    is_tiny = norm <= noise * jnp.maximum(leg.size, first.norm)
+    progress = old.after(norm, num_steps, has_travelled & is_tiny)
+    gain = Gain(progress, norm <= old.target, progress.has_halted(num_steps))
+    return gain, progress.has_stalled(num_steps) & is_tiny
+
+
+def _is_right(
+    leg: _SaddleLeg, gain: Gain, now: Point, estimate: Estimate, last_norm: Array
+) -> tuple[Estimate, Array]:
+    """The new estimate, and whether x is accurate by it."""
+    x, primal, has_halted = Point(now.x[0], now.residual[0]), leg.primal, gain.has_halted
+    precision = Precision.of(x.x, accuracy.FOR_SYSTEMS, has_halted)
+    # The residual of y moves x too, as from a start where that of x is zero.
+    coupled = accuracy.COUPLING * abs(leg.norm - last_norm) * primal.sizes / leg.size
+    least = jnp.fmax(coupled, _LEAST_CHANGE * primal.residuals)
+    driven = primal._replace(changes=jnp.fmax(primal.changes, least))
+    estimate = accuracy.after_map_leg(estimate, driven, precision, gain.has_fallen)
+    is_right = accuracy.is_fixed_point(estimate, x, primal, precision, has_halted)
+    coarsest = precision._replace(unit_roundoff=tree.eps(now.x) / 2)
+    is_right |= has_halted & accuracy.is_noise(leg.both, coarsest)[: len(is_right)]
+    # A leaf may rest on a kink, or its step may be too short. Only `optimality` can tell.
+    is_right |= primal.residuals == 0
+    return estimate, is_right.all() & jnp.isfinite(leg.norm) & (leg.num_steps > 0)

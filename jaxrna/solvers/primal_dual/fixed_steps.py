@@ -3,44 +3,29 @@
 The loop's point is the scaled pair z, and the method gets z less its image.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrna._internal import tree
-from jaxrna.solvers.loop.accuracy import NOISE
+from jaxrna._internal import rounding, tree
 from jaxrna.solvers.loop.driver import Ending, Shown, Solver, Start, Step, Verdict
 from jaxrna.solvers.loop.legs import Leg, Point
+from jaxrna.solvers.loop.method import Method, Update, by_optax
 from jaxrna.solvers.loop.rounds import Rounds
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.primal_dual import checkpoint, optimality
-from jaxrna.solvers.primal_dual.checkpoint import Record
+from jaxrna.solvers.primal_dual.checkpoint import SaddleRecord
 from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
 from jaxrna.solvers.primal_dual.step_sizes import Moduli
 from jaxrna.solvers.solution import Status
 from jaxrna.transforms import nesting
 
 # Left alone, changing steps cut the error of a ridge regression only as 1/k. So they start
-# afresh at each power of two from this one. Sooner, denoising would lose by it.
+# afresh at each power of two from this one. Sooner, a nonsmooth fit would lose by it.
 _FIRST_RESTART = 512
-
-
-class Iteration(NamedTuple):
-    """A method on the scaled pair.
-
-    Attributes:
-        state: Its first state.
-        residual: `residual(z, state)` takes one iteration.
-        update: `update(z, residual, state)` gives the next z and state, and any more calls.
-    """
-
-    state: Any
-    residual: Callable[[Pair, Any], Pair]
-    update: Callable[[Pair, Pair, Any], tuple[Pair, Any, Array]]
 
 
 def solver(
@@ -48,10 +33,10 @@ def solver(
     scales: optimality.Scales | None,
     limits: Limits,
     z0: Pair,
-    iteration: Iteration,
+    method: Method,
     stride: int,
 ) -> Solver:
-    """Runs an iteration, with `stride - 1` plain steps between two of its updates."""
+    """Runs a method, with `stride - 1` plain steps between two of its updates."""
 
     def shown(z: Pair, norm: Array) -> Shown:
         x, y = split.unscaled(z)
@@ -60,11 +45,11 @@ def solver(
     def start() -> Start:
         leg = Leg.first(Point(z0, tree.zeros(z0)))
         return Start(
-            z0, (iteration.state, leg), Record.start(limits, z0, shown(z0, leg.norm))
+            z0, (method.init(), leg), SaddleRecord.start(limits, z0, shown(z0, leg.norm))
         )
 
     def evaluate(z: Pair, state: tuple[Any, Leg]) -> Pair:
-        return iteration.residual(z, state[0])
+        return method.evaluate(z, state[0])
 
     def show(z: Pair, residual: Pair, _: Any) -> Shown:
         return shown(z, tree.norm(residual))
@@ -72,14 +57,12 @@ def solver(
     def step(z: Pair, residual: Pair, state: tuple[Any, Leg], num_steps: Array) -> Step:
         inner, leg = state
         norm = tree.norms(residual, scales=leg.scale[None])[0]
-        leg = leg.taking(Point(z, residual), norm, norm < leg.norm, num_steps)
-        z, inner, extra_evals = iteration.update(z, residual, inner)
-        has_fallen = leg.norm <= jnp.maximum(leg.target, leg.tolerance)
-        is_over = has_fallen | (num_steps >= leg.deadline)
-        return Step(z, (inner, leg), is_over, extra_evals)
+        leg, is_over = leg.after(Point(z, residual), norm, num_steps)
+        new = method.update(z, residual, inner)
+        return Step(new.x, (new.state, leg), is_over, new.extra_evals)
 
     def review(
-        z: Pair, state: tuple[Any, Leg], record: Record, num_steps: Array
+        z: Pair, state: tuple[Any, Leg], record: SaddleRecord, num_steps: Array
     ) -> Verdict:
         inner, leg = state
 
@@ -97,19 +80,20 @@ def solver(
             is_saddle,
             num_steps,
         )
-        has_broken_down = (status != Status.CONVERGED) & ~jnp.isfinite(tree.max_abs(z))
-        status = jnp.where(has_broken_down, int(Status.NON_FINITE), status)
-        leg = leg.following(record.progress, limits.tolerance(record.first[1]), num_steps)
+        is_non_finite = (status != Status.CONVERGED) & ~jnp.isfinite(tree.max_abs(z))
+        status = jnp.where(is_non_finite, int(Status.NON_FINITE), status)
+        leg = leg.following(
+            record.progress.target, limits.tolerance(record.first.norm), num_steps
+        )
         return Verdict(z, (inner, leg), record, status, jnp.int32(has_tested))
 
-    def finish(record: Record, status: Array) -> Ending:
+    def finish(record: SaddleRecord, status: Array) -> Ending:
         """One more plain step, since only a prox's output is sparse or feasible."""
-        best, tolerance = record.best, limits.tolerance(record.first[1])
+        best = record.best
         after = split.iterate((best.x, best.dual))
         norm, size = tree.norms(split.residual(after), split.scaled(after))
-        if limits.rtol is None:
-            rounding = NOISE * tree.eps(after) / 2 * size
-            tolerance = jnp.maximum(tolerance, 2 * best.residual_norm + rounding)
+        noise = rounding.FORMULA * tree.eps(after) / 2 * size
+        tolerance = limits.as_good_as(best.residual_norm, record.first.norm, noise)
         passes = (status == Status.CONVERGED) & (norm <= tolerance)
         polished = Shown(after[0], norm, dual=after[1])
         return Ending(optax.tree.where(passes, polished, best), status, extra_evals=2)
@@ -121,16 +105,9 @@ def solver(
     return Solver(start, evaluate, show, step, review, finish, rounds)
 
 
-def _updated(
-    method: optax.GradientTransformation, z: Pair, residual: Pair, state: optax.OptState
-) -> tuple[Pair, optax.OptState, Array]:
-    updates, state = nesting.wrap(method).update(residual, state, z)
-    return tree.add(z, updates), state, nesting.extra_evals(state)
-
-
 def constant(
     split: Splitting, z0: Pair, method: optax.GradientTransformation, stride: int
-) -> Iteration:
+) -> Method:
     """The map with constant steps.
 
     With a stride, the method extrapolates that power of the map, as the paper suggests.
@@ -140,24 +117,24 @@ def constant(
     def residual(z: Pair, _: Any) -> Pair:
         return split.residual(split.unscaled(z))
 
-    def update(z: Pair, residual: Pair, state: Any) -> tuple[Pair, Any, Array]:
+    def update(z: Pair, residual: Pair, state: Any) -> Update:
         origin, inner, has_begun = state
         image = optax.tree.sub(z, residual)
         z, inner = lax.cond(
             has_begun,
-            lambda: _updated(method, origin, optax.tree.sub(origin, image), inner)[:2],
+            lambda: by_optax(method, origin, optax.tree.sub(origin, image), inner)[:2],
             lambda: (image, inner),
         )
-        return z, (z, inner, has_begun | True), jnp.int32(0)
+        return Update(z, (z, inner, has_begun | True))
 
     if stride == 1:
-        return Iteration(first, residual, lambda *parts: _updated(method, *parts))
-    return Iteration((z0, first, jnp.asarray(False)), residual, update)
+        return Method(lambda: first, residual, lambda *parts: by_optax(method, *parts))
+    return Method(lambda: (z0, first, jnp.asarray(False)), residual, update)
 
 
 def changing(
     split: Splitting, z0: Pair, method: optax.GradientTransformation, moduli: Moduli
-) -> Iteration:
+) -> Method:
     r"""Chambolle and Pock's Algorithm 2, where just one of the moduli is positive.
 
     $$\theta = \frac{1}{\sqrt{1 + 2 \gamma \tau}}, \quad \tau^+ = \theta \tau, \quad
@@ -194,12 +171,12 @@ def changing(
         rates = tree.multiply((1 / factors[0], 1 / factors[1]), optax.tree.sub(pair, after))
         return split.scaled(rates)
 
-    def update(z: Pair, residual: Pair, state: Any) -> tuple[Pair, Any, Array]:
+    def update(z: Pair, residual: Pair, state: Any) -> Update:
         shrinkage, k, inner = state[0], state[1] + 1, state[2]
         theta, factors = changes(shrinkage)
-        z, inner, num_evals = _updated(method, z, tree.multiply(factors, residual), inner)
+        new = by_optax(method, z, tree.multiply(factors, residual), inner)
         restart = (k >= _FIRST_RESTART) & (k & (k - 1) == 0)
-        return z, (jnp.where(restart, 1, shrinkage * theta), k, inner), num_evals
+        return new._replace(state=(jnp.where(restart, 1, shrinkage * theta), k, new.state))
 
     first = one, jnp.int32(0), nesting.init_without_objective(method, z0)
-    return Iteration(first, residual, update)
+    return Method(lambda: first, residual, update)

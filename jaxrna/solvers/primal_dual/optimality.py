@@ -10,7 +10,7 @@ So this is checked with steps that are as long as the sizes of x and y call for.
 the products that the iteration has made, and calls only the proxes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,9 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxrna._internal import leaves, tree
+from jaxrna._internal import leaves, rounding, tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop import stopping
+from jaxrna.solvers.loop import accuracy
 from jaxrna.solvers.primal_dual import balancing
 from jaxrna.solvers.primal_dual.splitting import Pair, Side, Splitting
 from jaxrna.spectral import lanczos
@@ -29,9 +29,6 @@ NUM_PROBES = 4  # With fewer, some row of a large operator would seem far too sm
 # Of the default tolerance. A least-squares fit is wrong by its residual times the square of
 # the condition number, and extrapolation hides that ratio from the stopping rule.
 _SHARE = 0.25
-# In epsilons of x, which matter if x sits on a large constant. A move may be this long
-# at first, and this long once the run has stalled.
-_NOISE, _NOISE_WHEN_STALLED = 0.5, 8.0
 
 
 class Scales(NamedTuple):
@@ -40,6 +37,14 @@ class Scales(NamedTuple):
     steps: Pair  # With στ‖A‖² = 1. The other two are in the coordinates of these steps.
     row_norms: PyTree
     first_size: Array  # The norm of x at the start, but at most 1, and 1 in place of 0.
+
+
+class _Case(NamedTuple):
+    """A trial step: the factors on x, on y and on the weight of the steps."""
+
+    x: Any
+    y: Any
+    weight: Any
 
 
 class _Moves(NamedTuple):
@@ -96,18 +101,18 @@ def _is_dual(pair: Pair) -> np.ndarray:
 def _holds(
     split: Splitting, scales: Scales, pair: Pair, products: Pair, has_stalled: Array
 ) -> Array:
-    eps, rtol, dtype = tree.eps(pair), stopping.default_rtol(pair), tree.real_dtype(pair)
+    eps, rtol, dtype = tree.eps(pair), accuracy.small_residual(pair), tree.real_dtype(pair)
     loose, z = rtol**0.75, split.scaled(pair)
     x_size, y_size = balancing.norms(z)
     # Adding a constant to x must not loosen the test by more than its rounding.
     spread = jnp.minimum(x_size, leaves.spread(z[0]).astype(dtype))
-    tight, rounding = _SHARE * rtol * spread, eps * x_size
-    noise = jnp.where(has_stalled, _NOISE_WHEN_STALLED, _NOISE) * rounding
-    x_scale = spread + _NOISE_WHEN_STALLED * rounding / loose
+    tight, one_error = _SHARE * rtol * spread, eps * x_size
+    noise = jnp.where(has_stalled, rounding.STEP, rounding.STORED) * one_error
+    x_scale = spread + rounding.STEP * one_error / loose
     natural = tree.one_if_zero(y_size / x_scale)
 
-    def trial(factors: Array) -> _Moves:
-        x_factor, y_factor, weight_factor = factors
+    def trial(case: _Case) -> _Moves:
+        x_factor, y_factor, weight_factor = case
         weight = balancing.in_range((natural * weight_factor).astype(split.theta.dtype))
         points = tree.multiply((x_factor, y_factor), pair)
         gradients = tree.multiply((y_factor, x_factor), products)
@@ -125,17 +130,24 @@ def _holds(
         return _Moves(norms, tree.max_abs(distances), size)
 
     # A half that tends to zero has no size of its own, so zero is tried in its place. Under
-    # an endless σ, as in the last case, y moves by how far Ax lies outside the domain of f.
-    cases = np.array([(1, 1, 1), (1, 0, eps**2), (0, 1, eps**-2), (1, 0, eps**-2)], dtype)
-    moves = lax.map(trial, cases)
-    _, without_y, without_x, _ = moves.norms.max(1)
+    # an endless σ, y moves by how far Ax lies outside the domain of f.
+    cases = {
+        "as it is": _Case(x=1, y=1, weight=1),
+        "without y": _Case(x=1, y=0, weight=eps**2),
+        "without x": _Case(x=0, y=1, weight=eps**-2),
+        "endless σ": _Case(x=1, y=0, weight=eps**-2),
+    }
+    stack = lax.map(trial, _Case(*np.array([*cases.values()], dtype).T))
+    moves = {name: _Moves(*(row[i] for row in stack)) for i, name in enumerate(cases)}
+    without_y, without_x = moves["without y"].norms.max(), moves["without x"].norms.max()
 
     sizes = leaves.norms((z[0], tree.combine((1 / natural, z[1]))))[0]
     # In a close fit y is small, so its rounding is a larger share of it, and that moves x.
     growth = jnp.where(_is_dual(pair), 1, jnp.fmax(x_scale / without_y, 1))
-    excess = (moves.norms[0] - jnp.minimum(tight, loose * sizes)) / growth
+    excess = (moves["as it is"].norms - jnp.minimum(tight, loose * sizes)) / growth
     excess = jnp.where(y_size > 0, excess.max(), jnp.inf)  # A y of 0 suggests no weight.
     is_at_rest = jnp.fmin(excess, without_y - tight) <= noise
-    is_feasible = moves.distance[3] <= loose * spread + noise
-    is_zero = (x_size <= loose * scales.first_size) & (without_x <= rtol * moves.y_size[2])
+    is_feasible = moves["endless σ"].distance <= loose * spread + noise
+    is_zero = x_size <= loose * scales.first_size
+    is_zero &= without_x <= rtol * moves["without x"].y_size
     return is_at_rest & is_feasible | is_zero

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrna import prox
-from jaxrna._internal import axes, checks, operators, staging, tree
+from jaxrna._internal import axes, checks, control, operators, staging, tree
 from jaxrna._internal.operators import Linear, Operator
 from jaxrna._internal.tree import PyTree
 from jaxrna.prox import Prox
@@ -151,15 +151,15 @@ def primal_dual(
 
     balanced = method is None and not jax.tree.leaves(given)
     changing = stride in (None, 1) and _takes_changing_steps(method, start, given, moduli)
-    plan = _plan(
+    setup = _setup(
         *staging.detach((start, given, moduli, limits)),
         sides=staging.detach(sides),
         balanced=balanced,
         changing=changing,
     )
     build = Partial(_solver, method=method, stride=stride, changing=changing)
-    found = running.solve(build, sides, (start, plan, moduli), limits, options)
-    split = plan.splitting(sides)
+    found = running.solve(build, sides, (start, setup, moduli), limits, options)
+    split = setup.splitting(sides)
     if balanced:
         split = split.weighted(found.aux)
     found = dataclasses.replace(found, x=(found.x, found.dual), aux=None)
@@ -244,7 +244,7 @@ def _takes_changing_steps(
     return not jax.tree.leaves(jax.eval_shape(lambda pair: init(pair), start))
 
 
-class _Plan(NamedTuple):
+class _Setup(NamedTuple):
     """The steps, as they are chosen before the run."""
 
     steps: Pair
@@ -260,7 +260,7 @@ class _Plan(NamedTuple):
 
 
 @staging.compiled
-def _plan(
+def _setup(
     start: Pair,
     given: Steps,
     moduli: Moduli,
@@ -269,7 +269,7 @@ def _plan(
     sides: _Sides,
     balanced: bool,
     changing: bool,
-) -> _Plan:
+) -> _Setup:
     """Chooses the steps."""
     equal, calls = step_sizes.complete(sides, start[0], given)
     split = step_sizes.for_curvatures(equal, given, moduli, changing)
@@ -278,7 +278,7 @@ def _plan(
         longest, more = step_sizes.longest(equal, start[0], given)
         scales = optimality.scales(longest, start)
         calls += more + optimality.NUM_PROBES
-    plan = _Plan(split.steps, split.theta, scales, jnp.int32(calls))
+    setup = _Setup(split.steps, split.theta, scales, jnp.int32(calls))
     if balanced:
         weight = balancing.first_weight(equal, start)
         is_extreme = balancing.exceeds(weight, _MAX_WEIGHT_FOR_EQUAL_STEPS)
@@ -287,46 +287,46 @@ def _plan(
         has_atol = jnp.asarray(limits.atol) > 0
         measure = optax.tree.where(has_atol, split[1:], relative[1:])
         has_tolerance = has_atol | (limits.rtol is not None)
-        calls = plan.num_evals + balancing.PROBE_EVALS
-        plan = _Plan(
+        calls = setup.num_evals + balancing.PROBE_EVALS
+        setup = _Setup(
             equal.steps, equal.theta, scales, calls, weight, measure, has_tolerance
         )
-    return axes.vary(plan, axes.varying_in(start))
+    return control.marked(setup, start)
 
 
 def _solver(
     sides: _Sides,
-    data: tuple[Pair, _Plan, Moduli],
+    data: tuple[Pair, _Setup, Moduli],
     limits: Limits,
     *,
     method: optax.GradientTransformation | None,
     stride: int | None,
     changing: bool,
 ) -> Solver:
-    start, plan, moduli = data
-    split, method = plan.splitting(sides), method or anderson()
+    start, setup, moduli = data
+    split, method = setup.splitting(sides), method or anderson()
 
     def measured(weight: Array) -> Splitting:
         present = split.weighted(weight)[1:]
         return Splitting(
-            sides, *optax.tree.where(plan.has_tolerance, plan.measure, present)
+            sides, *optax.tree.where(setup.has_tolerance, setup.measure, present)
         )
 
-    if plan.first_weight is not None:
+    if setup.first_weight is not None:
         stride = stride or strides.choose(split, start)
         solver = balanced_steps.solver(
-            split, measured, plan.scales, limits, start, plan.first_weight, stride
+            split, measured, setup.scales, limits, start, setup.first_weight, stride
         )
     else:
         z0, stride = split.scaled(start), stride or 1
-        iteration = (
+        bound = (
             fixed_steps.changing(split, z0, method, moduli)
             if changing
             else fixed_steps.constant(split, z0, method, stride)
         )
-        solver = fixed_steps.solver(split, plan.scales, limits, z0, iteration, stride)
+        solver = fixed_steps.solver(split, setup.scales, limits, z0, bound, stride)
     return solver._replace(
-        start=lambda: solver.start()._replace(extra_evals=plan.num_evals)
+        start=lambda: solver.start()._replace(extra_evals=setup.num_evals)
     )
 
 

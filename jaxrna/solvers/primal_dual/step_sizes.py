@@ -37,7 +37,7 @@ class Moduli(NamedTuple):
         return delta, gamma
 
 
-def step_product(sides: tuple[Side, Side], x: PyTree, given: Steps) -> lanczos.Estimate:
+def step_product(sides: tuple[Side, Side], x: PyTree, given: Steps) -> lanczos.RitzValues:
     """Estimates στ‖A‖², or its form for diagonal steps. A missing step counts as 1."""
     sigma, tau = (1.0 if step is None else step for step in given[:2])
     root = jax.tree.map(jnp.sqrt, tau)

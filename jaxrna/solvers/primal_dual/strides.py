@@ -7,7 +7,7 @@ from jaxrna.solvers.primal_dual.splitting import Pair, Splitting
 
 # An extrapolation costs about this many multiplications for each entry of (x, y).
 _EXTRAPOLATION_COST = 100
-_MAX_STRIDE = 10  # Denoising ends in 70 steps. A longer one would leave too few strides.
+_MAX_STRIDE = 10  # A well-conditioned problem needs under 100 steps, and so few strides.
 _TINY = 100  # With so few entries, the history spans enough to end the run in a few steps.
 
 

@@ -8,7 +8,8 @@ So |Fᵢ(x)| < tolerance · (|J| |x|)ᵢ, whatever the units of that equation. A
 only decays to 0, or has underflowed, fails on one side. With a preconditioner M, the
 equations are the entries of M F, and ‖F‖ counts as one more, since M may be singular.
 
-The terms of an equation may cancel for one δ, so the test takes several.
+The terms of an equation may cancel for one δ, so the test takes several. A system whose
+equations are in different units needs it, where Newton's correction cannot be found.
 """
 
 from typing import NamedTuple

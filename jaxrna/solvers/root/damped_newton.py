@@ -24,7 +24,7 @@ from jaxrna.solvers.loop.driver import (
     first_status,
 )
 from jaxrna.solvers.loop.fallback import Attempts
-from jaxrna.solvers.loop.legs import Point
+from jaxrna.solvers.loop.legs import Least, Point
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.newton import corrections, iteration
 from jaxrna.solvers.newton.corrections import Measurement
@@ -38,10 +38,9 @@ _LEAST_DAMPING = 1e-7  # Far out on tanh x, the correction is a million times to
 _MAX_STEPS = 200  # Towards a triple root in float64 it takes about 50.
 
 
-class _State(NamedTuple):
-    newton: iteration.State
-    best: Shown  # The least ‖F‖.
-    tolerance: Array
+class _DampedState(NamedTuple):
+    newton: iteration.NewtonState
+    least: Least
     status: Array
 
 
@@ -62,38 +61,37 @@ def solver(
         nan = jnp.full((), jnp.nan, dtype)
         point = Shown(x0, nan, aux=aux)
         newton = iteration.start(corrections.blank(equation, point))
-        state = _State(newton, point, nan, jnp.int32(RUNNING))
+        state = _DampedState(newton, Least(point, nan), jnp.int32(RUNNING))
         return Start(x0, state, point._replace(value=nan))
 
-    def evaluate(x: PyTree, state: _State) -> Measurement:
+    def evaluate(x: PyTree, state: _DampedState) -> Measurement:
         return corrections.measure(equation, linearization, x, state.newton.sample, x0)
 
     def show(_: PyTree, found: Measurement, __: Any) -> Shown:
         return found.trial.sample.point
 
-    def step(_: PyTree, found: Measurement, state: _State, num_steps: Array) -> Step:
+    def step(_: PyTree, found: Measurement, state: _DampedState, num_steps: Array) -> Step:
         now, is_first = found.trial.sample.point, num_steps == 0
         newton, norm = iteration.update(state.newton, found.trial, x0), now.residual_norm
-        tolerance = jnp.where(is_first, limits.tolerance(norm), state.tolerance)
-        best = optax.tree.where(
-            is_first | (norm < state.best.residual_norm), now, state.best
-        )
+        least = state.least.after(now, limits, num_steps)
         is_root = newton.is_root & (limits.rtol is None)
-        best = optax.tree.where(is_root & ~(norm <= tolerance), newton.sample.point, best)
         has_failed = ~newton.sample.is_defined | (newton.damping < _LEAST_DAMPING)
         has_failed |= state.newton.is_probing | (num_steps >= _MAX_STEPS)
         is_valid = bounds is None or bounds.is_valid()
         status = first_status(
             (is_first & ~(jnp.isfinite(norm) & is_valid), Status.NON_FINITE),
-            (is_root | (norm <= tolerance), Status.CONVERGED),
+            (is_root | least.passes, Status.CONVERGED),
             (has_failed, Status.STALLED),
         )
-        state = _State(newton, best, tolerance, status)
+        state = _DampedState(newton, least, status)
         x = iteration.next_point(newton, x0)
         return Step(x, state, status != RUNNING, found.num_evals - 1)
 
-    def checkpoint(x: PyTree, state: _State, *_: Any) -> Verdict:
-        record = state.best._replace(value=_gain(state.newton.sample.inverse))
+    def checkpoint(x: PyTree, state: _DampedState, *_: Any) -> Verdict:
+        newton, least = state.newton, state.least
+        is_root = newton.is_root & (limits.rtol is None) & ~least.passes
+        best = optax.tree.where(is_root, newton.sample.point, least.point)
+        record = best._replace(value=_gain(newton.sample.inverse))
         return Verdict(x, state, record, state.status)
 
     return Attempts(Solver(start, evaluate, show, step, checkpoint, Ending), anderson)

@@ -9,17 +9,15 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxrna._internal import axes, tree
+from jaxrna._internal import control, rounding, tree
 from jaxrna._internal.tree import PyTree
-from jaxrna.solvers.loop.accuracy import clear_share, within_precision
 from jaxrna.transforms.constraints import Box
 
-_CLEAR_CHANGE = 100  # In epsilons of the residual. A smaller change may be all rounding.
 # A start at 0 tells nothing of the units of x. So a move that changes nothing is made
 # longer by this factor, and one that leaves the domain on both sides shorter.
 _STRETCH, _MAX_MOVES = 1000, 12
-# In units of ‖x0‖. Where F levels off, as tanh does, the slope at the start may ask for a
-# first step beyond the first of these. The secant across the second then has a say too.
+# In units of ‖x0‖. Where a large system levels off, as tanh does, its slope at the start
+# may ask for a step beyond the first. The secant across the second then has a say too.
 _FAR_STEP, _LONG_MOVE = 10, 2
 
 
@@ -32,9 +30,9 @@ def first_gain(
     can outweigh the slope even across so short a move. If the first step would go far, a
     long move follows, and the smaller gain is taken, with the sign of the short move.
     """
-    first, eps, names = residual_at(x0), tree.eps(x0), axes.varying_in(x0)
+    first, eps = residual_at(x0), tree.eps(x0)
     size, norm = tree.one_if_zero(tree.norm(x0)), tree.norm(first)
-    stretch = within_precision(_STRETCH, x0)
+    stretch = rounding.within_precision(_STRETCH, x0)
     direction = tree.combine((tree.reciprocal_or_one(norm), first))
 
     def end_at(length: Array) -> tuple[PyTree, PyTree]:
@@ -50,7 +48,8 @@ def first_gain(
         run, rise = tree.norms(dx, dr)
         along = tree.inner(tree.combine((tree.reciprocal_or_one(run), dx)), dr)
         gain = jnp.where(along < 0, -run, run) / rise
-        return jnp.where(rise > clear_share(_CLEAR_CHANGE, x0) * norm, gain, 0), run
+        is_clear = rise > rounding.clear_share(rounding.CLEAR_CHANGE, x0) * norm
+        return jnp.where(is_clear, gain, 0), run
 
     def gain_across(length: Array) -> tuple[Array, Array]:
         ends = lax.map(end_at, length * np.array([1, -1], length.dtype))
@@ -69,12 +68,12 @@ def first_gain(
             [0, length * jnp.where(run > 0, stretch, 1 / stretch), _LONG_MOVE * size],
             default=0,
         )
-        return axes.vary((count + 1, length, jnp.where(known == 0, gain, smaller)), names)
+        return count + 1, length, jnp.where(known == 0, gain, smaller)
 
     def goes_on(search: tuple[Array, Array, Array]) -> Array:
         return (search[0] < _MAX_MOVES) & (search[1] > 0) & (norm > 0) & (norm < jnp.inf)
 
-    start = axes.on_mesh((jnp.int32(0), eps**0.5 * size, jnp.zeros_like(size)))
-    count, _, gain = lax.while_loop(goes_on, move, axes.vary(start, names))
+    start = jnp.int32(0), eps**0.5 * size, jnp.zeros_like(size)
+    count, _, gain = control.while_loop(goes_on, move, start, reads=x0)
     blind = size * tree.reciprocal_or_one(norm)
     return tree.one_if_zero(jnp.where(gain == 0, blind, gain)), 1 + 2 * count

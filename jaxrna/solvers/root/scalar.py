@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import tree
+from jaxrna._internal import rounding, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.coordinates.output import Function
 from jaxrna.solvers.fixed_point.solver import checked
@@ -44,9 +44,8 @@ _SLOW = 0.95
 _MAX_CUTS, _CLEAR_FALL = 16, 0.9
 # Points of the scan. Their distance grows by a factor that itself grows, up to 1e30 units.
 _MAX_SCANS = 52
-_SCANS_FOR_A_POLE = (
-    14  # So that a run gives up at the fourth, as among the steps of a table.
-)
+# A pole or a jump counts as so many, so a search of a staircase ends at the fourth.
+_SCANS_FOR_A_POLE = 14
 _GOLDEN = 0.618034  # Its multiples spread evenly between two bounds.
 _NEAR = 0.1  # Of x. Slopes from further apart may agree by chance, where F is all rounding.
 _WIDE = 100  # In sizes of its nearer end. A wider bracket is halved in its exponent.
@@ -56,7 +55,7 @@ _CLOSER = 16
 _LEAST_POWER = 0.25
 
 
-class _Sample(NamedTuple):
+class _Tangent(NamedTuple):
     x: Array
     f: Array
     slope: Array  # NaN if it is not known.
@@ -75,17 +74,17 @@ class _Search(NamedTuple):
     num_scans: Array
 
 
-class _State(NamedTuple):
-    best: _Sample  # The least |F|, but for an exact zero, which may be an underflow.
+class _ScalarState(NamedTuple):
+    best: _Tangent  # The least |F|, but for an exact zero, which may be an underflow.
     search: _Search
-    candidate: _Sample
+    candidate: _Tangent
     probes_left: Array  # 2, 1, or 0 while it searches.
     votes: Array  # 1 for each probe that speaks for the candidate, and -2 if against.
     tolerance: Array
     status: Array
 
 
-class _Line(NamedTuple):
+class _Domain(NamedTuple):
     """The start and the bounds as numbers, and the unknown's precision."""
 
     x0: Array
@@ -123,54 +122,54 @@ def solver(
     """
     function, linearize = functions if isinstance(functions, tuple) else (functions, None)
     (x0, bounds), linearization = data, linearize and linearize()
-    line, is_secant = _line(x0, bounds, limits), linearization is None
-    nan = jnp.full_like(line.x0, jnp.nan)
+    domain, is_secant = _domain(x0, bounds, limits), linearization is None
+    nan = jnp.full_like(domain.x0, jnp.nan)
 
     def as_tree(x: Array) -> PyTree:
         return dense.unflattened(x[None], x0)
 
-    def evaluate(x: PyTree, _: Any) -> _Sample:
+    def evaluate(x: PyTree, _: Any) -> _Tangent:
         if linearization is None:
             output, slope = checked(function, x), nan
         else:
             output, product = linearization(x)
             slope = _number(product(as_tree(tree.zeros(nan) + 1)))
         f = jnp.where(bounds is None or bounds.is_valid(), _number(output.vector), jnp.nan)
-        return _Sample(_number(x), f, slope, output.aux)
+        return _Tangent(_number(x), f, slope, output.aux)
 
-    def show(_: PyTree, sample: _Sample, __: Any) -> Shown:
+    def show(_: PyTree, sample: _Tangent, __: Any) -> Shown:
         return Point(as_tree(sample.x), sample.f, aux=sample.aux).shown(abs(sample.f))
 
     def start() -> Start:
         aux = legs.blank(x0, lambda: Point(x0, x0, aux=function(x0).aux)).aux
-        blank, zero = _Sample(line.x0, nan, nan, aux), jnp.zeros((), jnp.int32)
+        blank, zero = _Tangent(domain.x0, nan, nan, aux), jnp.zeros((), jnp.int32)
         search = _Search(
             below=nan,
             above=nan,
-            lower=line.lower,
-            upper=line.upper,
+            lower=domain.lower,
+            upper=domain.upper,
             move=nan,
             num_cuts=zero,
             num_scans=zero,
         )
-        state = _State(blank, search, blank, zero, zero, nan, zero + RUNNING)
+        state = _ScalarState(blank, search, blank, zero, zero, nan, zero + RUNNING)
         return Start(x0, state, blank)
 
-    def step(_: PyTree, sample: _Sample, state: _State, num_steps: Array) -> Step:
+    def step(_: PyTree, sample: _Tangent, state: _ScalarState, num_steps: Array) -> Step:
         is_first = num_steps == 0
         if is_secant:
             sample = sample._replace(slope=_secant(sample, state.best))
         tolerance = jnp.where(is_first, limits.tolerance(abs(sample.f)), state.tolerance)
         state = state._replace(tolerance=tree.finite_or_zero(tolerance))
-        x, state = _step(line, sample, state, is_first, is_secant, limits.rtol is None)
+        x, state = _step(domain, sample, state, is_first, is_secant, limits.rtol is None)
         return Step(as_tree(x), state, state.status != RUNNING, int(not is_secant))
 
-    def checkpoint(x: PyTree, state: _State, *_: Any) -> Verdict:
+    def checkpoint(x: PyTree, state: _ScalarState, *_: Any) -> Verdict:
         is_root = state.status == Status.CONVERGED
         answer = optax.tree.where(is_root, state.candidate, state.best)
         return Verdict(x, state, answer, state.status)
 
-    def finish(answer: _Sample, status: Array) -> Ending:
+    def finish(answer: _Tangent, status: Array) -> Ending:
         gain = 1 / tree.one_if_zero(answer.slope)
         return Ending(show(None, answer, None)._replace(value=gain), status)
 
@@ -181,19 +180,24 @@ def _number(x: PyTree) -> Array:
     return dense.flattened(x)[0]
 
 
-def _line(x0: PyTree, bounds: Constraints | None, limits: Limits) -> _Line:
+def _domain(x0: PyTree, bounds: Constraints | None, limits: Limits) -> _Domain:
     start, eps, (tiny, small) = _number(x0), tree.eps(x0), accuracy.correction_limits(x0)
     ends = (jnp.full_like(start, end) for end in (-jnp.inf, jnp.inf))
     if bounds is not None:
         ends = (_number(tree.add(tree.zeros(x0), side)) for side in bounds.box)
-    return _Line(
+    return _Domain(
         start, next(ends), next(ends), eps, tiny if limits.rtol is None else eps, small
     )
 
 
 def _step(
-    line: _Line, new: _Sample, old: _State, is_first: Array, is_secant: bool, tests: bool
-) -> tuple[Array, _State]:
+    domain: _Domain,
+    new: _Tangent,
+    old: _ScalarState,
+    is_first: Array,
+    is_secant: bool,
+    tests: bool,
+) -> tuple[Array, _ScalarState]:
     """Takes in a sample. Unless it `tests` for a root, only the tolerance passes."""
     is_probe, size = old.probes_left > 0, abs(new.f)
     is_better = (size > 0) & ~(size >= abs(old.best.f)) & ~is_probe
@@ -208,9 +212,9 @@ def _step(
     is_steady = drift < MAX_DRIFT * abs(new.slope)
     has_halved = size < abs(old.best.f) / 2
     is_quick = is_steady & has_halved & ~is_probe
-    is_proved = is_quick & (correction <= line.tiny * line.size(new.x, line.eps**2))
+    is_proved = is_quick & (correction <= domain.tiny * domain.size(new.x, domain.eps**2))
     is_proved &= (size > 0) | (abs(search.move) <= _NEAR * abs(new.x))
-    reach = line.tiny * line.size(new.x, line.eps)
+    reach = domain.tiny * domain.size(new.x, domain.eps)
     # XLA may round F in more than one way, so that a point in the noise moves neither end.
     has_closed = (abs(search.below - search.above) <= reach) | (
         is_bracketed & (search.move == 0)
@@ -231,12 +235,12 @@ def _step(
         is_better & (size < _CLEAR_FALL * abs(old.best.f)), 0, search.num_cuts + ~is_better
     )
     search = search._replace(num_cuts=jnp.where(is_judged, _MAX_CUTS, num_cuts))
-    barred = _short_of(line, candidate.x, search, best)
+    barred = _short_of(domain, candidate.x, search, best)
     search = optax.tree.where(is_judged & has_closed, barred, search)
     is_probing = probes_left > 0
-    x, moved = _next(line, search, new, best, old.best, is_better, is_secant and is_first)
+    x, moved = _next(domain, search, new, best, old.best, is_better, is_secant and is_first)
     search = optax.tree.where(is_probing, search, moved)
-    is_open = jnp.isinf(line.lower) & jnp.isinf(line.upper)
+    is_open = jnp.isinf(domain.lower) & jnp.isinf(domain.upper)
     is_spent = (search.num_scans > _MAX_SCANS) | (is_judged & (not tests))
     status = first_status(
         (passes, Status.CONVERGED),
@@ -244,19 +248,21 @@ def _step(
         (is_spent & ~jnp.isfinite(best.f), Status.NON_FINITE),
         (is_spent, Status.STALLED),
     )
-    probe = _probe(line, candidate, probes_left, is_bracketed)
-    x = jnp.clip(jnp.where(is_probing, probe, x), line.lower, line.upper)
-    return x, _State(best, search, candidate, probes_left, votes, old.tolerance, status)
+    probe = _probe(domain, candidate, probes_left, is_bracketed)
+    x = jnp.clip(jnp.where(is_probing, probe, x), domain.lower, domain.upper)
+    return x, _ScalarState(
+        best, search, candidate, probes_left, votes, old.tolerance, status
+    )
 
 
-def _secant(a: _Sample, b: _Sample) -> Array:
+def _secant(a: _Tangent, b: _Tangent) -> Array:
     return (a.f - b.f) / (a.x - b.x)
 
 
-def _short_of(line: _Line, barrier: Array, search: _Search, best: _Sample) -> _Search:
+def _short_of(domain: _Domain, barrier: Array, search: _Search, best: _Tangent) -> _Search:
     """The search from the best point again, on its side of a pole or a jump."""
     is_above, nan = best.x > barrier, jnp.full_like(barrier, jnp.nan)
-    margin = line.small * tree.one_if_zero(line.size(barrier, accuracy.NEAR_ZERO))
+    margin = domain.small * tree.one_if_zero(domain.size(barrier, accuracy.NEAR_ZERO))
     return _Search(
         below=jnp.where(best.f < 0, best.x, nan),
         above=jnp.where(best.f > 0, best.x, nan),
@@ -272,7 +278,7 @@ def _short_of(line: _Line, barrier: Array, search: _Search, best: _Sample) -> _S
     )
 
 
-def _bracketed(search: _Search, new: _Sample, counts: Array) -> _Search:
+def _bracketed(search: _Search, new: _Tangent, counts: Array) -> _Search:
     """Moves the end that has the sign of the sample. The other stays by its last point."""
     return search._replace(
         below=jnp.where(counts & (new.f < 0), new.x, search.below),
@@ -281,15 +287,17 @@ def _bracketed(search: _Search, new: _Sample, counts: Array) -> _Search:
 
 
 def _probe(
-    line: _Line, candidate: _Sample, probes_left: Array, is_bracketed: Array
+    domain: _Domain, candidate: _Tangent, probes_left: Array, is_bracketed: Array
 ) -> Array:
-    share = jnp.where(is_bracketed | (candidate.f == 0), line.small, line.small / _CLOSER)
-    size = tree.one_if_zero(line.size(candidate.x, accuracy.NEAR_ZERO))
-    distance = jnp.maximum(share, 4 * line.eps).astype(size.dtype) * size
+    share = jnp.where(
+        is_bracketed | (candidate.f == 0), domain.small, domain.small / _CLOSER
+    )
+    size = tree.one_if_zero(domain.size(candidate.x, accuracy.NEAR_ZERO))
+    distance = jnp.maximum(share, rounding.FORMULA * domain.eps).astype(size.dtype) * size
     return candidate.x + jnp.where(probes_left == 2, distance, -distance)
 
 
-def _vote(candidate: _Sample, probe: _Sample, needs_no_slope: Array | bool) -> Array:
+def _vote(candidate: _Tangent, probe: _Tangent, needs_no_slope: Array | bool) -> Array:
     """A probe beyond a bound or the edge of the domain has no vote."""
     distance = probe.x - candidate.x
     power = distance * probe.slope / probe.f
@@ -300,11 +308,11 @@ def _vote(candidate: _Sample, probe: _Sample, needs_no_slope: Array | bool) -> A
 
 
 def _next(
-    line: _Line,
+    domain: _Domain,
     search: _Search,
-    new: _Sample,
-    best: _Sample,
-    last_best: _Sample,
+    new: _Tangent,
+    best: _Tangent,
+    last_best: _Tangent,
     is_better: Array,
     needs_slope: Array | bool,
 ) -> tuple[Array, _Search]:
@@ -313,12 +321,12 @@ def _next(
     step = -new.f / new.slope
     is_inside = (new.x + step < below) != (new.x + step < above)
     is_fast = is_inside & (abs(step) < abs(move) / 2) & (new.x + step != new.x)
-    within = jnp.where(is_fast, new.x + step, _middle(line, search, new))
+    within = jnp.where(is_fast, new.x + step, _middle(domain, search, new))
 
     is_slow = step * last_best.slope / -last_best.f > _SLOW
     step = jnp.where(is_slow, jnp.sign(step) * jnp.fmax(abs(step), 2 * abs(move)), step)
     step = jnp.where(is_better, step, move / CUT)
-    short = line.eps**0.5 * jnp.where(line.x0 < line.upper, line.unit, -line.unit)
+    short = domain.eps**0.5 * jnp.where(domain.x0 < domain.upper, domain.unit, -domain.unit)
     step = jnp.where(needs_slope, short, step)
     # A secant that has led uphill still shows the way down.
     turns = (
@@ -333,7 +341,7 @@ def _next(
     is_bracketed = jnp.isfinite(below - above)
     scans = (search.num_cuts >= _MAX_CUTS) | ~jnp.isfinite(local) | (local == best.x)
     scans &= ~is_bracketed
-    x = jnp.where(is_bracketed, within, jnp.where(scans, _scan(line, search), local))
+    x = jnp.where(is_bracketed, within, jnp.where(scans, _scan(domain, search), local))
     # Where F is NaN inside a bracket, each try counts as a scan, so that the run ends.
     counts = scans | (is_bracketed & jnp.isnan(new.f))
     return x, search._replace(
@@ -343,12 +351,12 @@ def _next(
     )
 
 
-def _middle(line: _Line, search: _Search, new: _Sample) -> Array:
+def _middle(domain: _Domain, search: _Search, new: _Tangent) -> Array:
     """The middle of the bracket or, if F was NaN in it, some other point there."""
     is_nearer = abs(search.below) < abs(search.above)
     near = jnp.where(is_nearer, search.below, search.above)
     half = jnp.where(is_nearer, search.above, search.below) / 2 - near / 2
-    size = jnp.maximum(abs(near), line.unit)
+    size = jnp.maximum(abs(near), domain.unit)
     share = jnp.where(abs(half) > _WIDE * size, jnp.sqrt(size / abs(half)), 1)
     return near + half * jnp.where(
         jnp.isnan(new.f), 2 * _spread(search.num_scans, half), share
@@ -360,11 +368,11 @@ def _spread(count: Array, like: Array) -> Array:
     return multiple - jnp.floor(multiple)
 
 
-def _scan(line: _Line, search: _Search) -> Array:
+def _scan(domain: _Domain, search: _Search) -> Array:
     """Each bound, and then points on either side of the start in turn."""
-    count, x0 = search.num_scans, jnp.clip(line.x0, search.lower, search.upper)
-    is_above, turn = count % 2 == 0, (count // 2).astype(line.x0.dtype)
-    distance = line.unit * jnp.exp2(turn * (1 + turn / 8) - 2)
+    count, x0 = search.num_scans, jnp.clip(domain.x0, search.lower, search.upper)
+    is_above, turn = count % 2 == 0, (count // 2).astype(domain.x0.dtype)
+    distance = domain.unit * jnp.exp2(turn * (1 + turn / 8) - 2)
     outward = x0 + jnp.where(is_above, distance, -distance)
     bound = jnp.where(is_above, search.upper, search.lower)
     between = x0 + _spread(count, x0) * (bound - x0)

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import axes, tree
+from jaxrna._internal import control, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.coordinates import joining
 from jaxrna.solvers.coordinates.output import Function
 from jaxrna.solvers.fixed_point import checkpoint, solver
-from jaxrna.solvers.fixed_point.checkpoint import Record
-from jaxrna.solvers.fixed_point.extrapolation import Anderson
-from jaxrna.solvers.fixed_point.method import Sample
+from jaxrna.solvers.fixed_point.anderson import Anderson
+from jaxrna.solvers.fixed_point.checkpoint import MapRecord
+from jaxrna.solvers.fixed_point.method import MapSample
 from jaxrna.solvers.loop import legs
 from jaxrna.solvers.loop.driver import RUNNING, Ending, Shown, Solver, Start, Step, Verdict
-from jaxrna.solvers.loop.legs import Point
+from jaxrna.solvers.loop.legs import Least, Point
 from jaxrna.solvers.loop.stopping import Limits
 from jaxrna.solvers.root.backward_error import Test
 from jaxrna.solvers.root.gain import first_gain
@@ -31,18 +31,17 @@ from jaxrna.transforms.constraints import Constraints
 _MAX_RISE = 1000  # Of the gain, in one restart, since a leg may cross a flat stretch of F.
 
 
-class State(NamedTuple):
+class RootState(NamedTuple):
     """What the steps carry. The value of each point in `map` is ‖F‖."""
 
-    map: checkpoint.State
+    map: checkpoint.MapState
     gain: Array
-    best: Shown  # The point with the least ‖F‖.
-    tolerance: Array  # The user's, on ‖F‖.
+    least: Least  # By ‖F‖.
     is_probing: Array  # Whether the next point is a probe of `Test`, and a leg by itself.
 
 
-class _Record(NamedTuple):
-    map: Record
+class _RootRecord(NamedTuple):
+    map: MapRecord
     best: Shown  # Its value is the gain, which a derivative needs.
     test: Test | None  # With an rtol there is none.
 
@@ -69,34 +68,36 @@ def for_equation(
     method = solver.default_method(lambda x: function(x).vector, x0, box, stride)
     method = method._replace(max_mixing=_MAX_RISE)
 
-    def sample_of(x: PyTree, gain: Array | float) -> Sample:
+    def sample_of(x: PyTree, gain: Array | float) -> MapSample:
         vector, norm, aux = function(x)
         residual = tree.combine((gain, vector))
         residual = residual if bounds is None else bounds.nan_if_invalid(residual)
         image = optax.tree.sub(x, residual)
         norm = jnp.where(bounds is None or bounds.is_valid(), norm, jnp.nan)
         point = Point(x, residual, norm.astype(dtype), aux)
-        return Sample(point, image if box is None else box.clip(image))
+        return MapSample(point, image if box is None else box.clip(image))
 
     def start() -> Start:
         gain, num_evals = known or first_gain(lambda x: function(x).vector, x0, box)
         blank = legs.blank(x0, lambda: sample_of(x0, 1.0).point)
-        inner, record = checkpoint.start(blank, method.start())
+        inner, record = checkpoint.start(blank, method.init())
         best, nan, no = _shown(blank), jnp.full((), jnp.nan, dtype), jnp.zeros((), bool)
-        state = State(inner, gain.astype(dtype), best, nan, no)
+        state = RootState(inner, gain.astype(dtype), Least(best, nan), no)
         test = Test.start(blank, x0) if limits.rtol is None else None
-        return Start(x0, state, _Record(record, best._replace(value=nan), test), num_evals)
+        return Start(
+            x0, state, _RootRecord(record, best._replace(value=nan), test), num_evals
+        )
 
-    def evaluate(x: PyTree, state: State) -> Sample:
+    def evaluate(x: PyTree, state: RootState) -> MapSample:
         return sample_of(x, state.gain)
 
-    def show(x: PyTree, sample: Sample, _: Any) -> Shown:
+    def show(x: PyTree, sample: MapSample, _: Any) -> Shown:
         return _shown(sample.point)
 
-    def finish(record: _Record, status: Array) -> Ending:
+    def finish(record: _RootRecord, status: Array) -> Ending:
         return Ending(record.best, status)
 
-    def round_length(state: State) -> Array:
+    def round_length(state: RootState) -> Array:
         return jnp.where(state.is_probing, 0, of_map.length(state))
 
     if rounds := method.rounds(evaluate, show):
@@ -111,25 +112,22 @@ def _step(
     method: Anderson,
     limits: Limits,
     x: PyTree,
-    sample: Sample,
-    state: State,
+    sample: MapSample,
+    state: RootState,
     num_steps: Array,
 ) -> Step:
     """A step of the map, which also ends the leg at a probe, or within the tolerance."""
     new, now = solver.step(method, x, sample, state.map, num_steps), _shown(sample.point)
-    is_first, norm = num_steps == 0, now.residual_norm
-    tolerance = jnp.where(is_first, limits.tolerance(norm), state.tolerance)
-    best = optax.tree.where(is_first | (norm < state.best.residual_norm), now, state.best)
-    state = state._replace(map=new.state, best=best, tolerance=tolerance)
-    return Step(new.x, state, new.ends_leg | (norm <= tolerance) | state.is_probing)
+    state = state._replace(map=new.state, least=state.least.after(now, limits, num_steps))
+    return Step(new.x, state, new.ends_leg | state.least.passes | state.is_probing)
 
 
 def _checkpoint(
     method: Anderson,
     limits: Limits,
     x: PyTree,
-    state: State,
-    record: _Record,
+    state: RootState,
+    record: _RootRecord,
     num_steps: Array,
 ) -> Verdict:
     """That of the map. What passes there is only put to the test on F."""
@@ -144,28 +142,26 @@ def _checkpoint(
         is_probing = is_accurate | (was_probing & ~is_met & ~is_refused)
         x = _next_point(method, x, is_probing, test, answer)
 
-    is_stuck = (kept.best.residual_norm == 0) | kept.progress.has_stalled(num_steps)
+    has_stalled = (kept.best.residual_norm == 0) | kept.progress.has_stalled(num_steps)
     status = jnp.where(is_accurate, RUNNING, status)
-    status = jnp.where(is_refused & is_stuck, int(Status.STALLED), status)
-    passes = is_met | (state.best.residual_norm <= state.tolerance)
+    status = jnp.where(is_refused & has_stalled, int(Status.STALLED), status)
+    passes = is_met | state.least.passes
     status = jnp.where(passes, int(Status.CONVERGED), status)
-    best = optax.tree.where(is_met, _shown(kept.best), state.best)
+    best = optax.tree.where(is_met, _shown(kept.best), state.least.point)
     best = best._replace(value=state.gain)
 
     # The mixing that the map has learned goes into the gain.
-    mixing = method.mixing(inner.method)
-    inner, kept = checkpoint.rescaled(mixing, inner, kept)
-    inner = inner._replace(method=method.unmixed(inner.method))
+    mixing, inner, kept = checkpoint.unmixed(method, inner, kept)
     state = state._replace(map=inner, gain=mixing * state.gain, is_probing=is_probing)
-    return Verdict(x, state, _Record(kept, best, test), status)
+    return Verdict(x, state, _RootRecord(kept, best, test), status)
 
 
 def _of_map(
     method: Anderson,
     limits: Limits,
     x: PyTree,
-    state: State,
-    record: Record,
+    state: RootState,
+    record: MapRecord,
     num_steps: Array,
 ) -> Verdict:
     """The verdict of the map on its own leg, or the way back from a probe to the answer.
@@ -177,12 +173,7 @@ def _of_map(
     verdict = checkpoint.checkpoint(method, limits, x, state.map, record, num_steps)
     if limits.rtol is not None:
         return verdict
-    leg = state.map.leg
-    afresh = state.map._replace(
-        method=method.forgetting(state.map.method, state.is_probing),
-        leg=leg.following(record.progress, leg.tolerance, num_steps),
-    )
-    back = Verdict(record.last.x, afresh, record, jnp.int32(RUNNING))
+    back = checkpoint.undone(method, state.map, record, num_steps, state.is_probing)
     return tree.where_changed(state.is_probing, back, verdict)
 
 
@@ -192,7 +183,7 @@ def _next_point(
     def probe() -> PyTree:
         return optax.tree.where(is_probing, test.probe(answer.x, method.x0, method.box), x)
 
-    return axes.skipping(~is_probing, probe, x, x)
+    return control.skipping(~is_probing, probe, x, x)
 
 
 def _shown(point: Point | Shown) -> Shown:

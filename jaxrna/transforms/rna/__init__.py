@@ -24,9 +24,6 @@ _REGULARIZATION = 1e-6  # The documented default, for pairs that are nearly para
 # least-squares fit a good step often rises. These two also fix the shape of stored states.
 _RECENT_VALUES = 20
 _RECENT_VALUES_RESCALED = 5
-# Pairs beyond twice the unknowns add nothing. With more than 20 the small solves cost more
-# time than they save, and for a large problem so does reading the history.
-_MEMORY_BY_UNKNOWNS = (4, 8), (8, 16), (100_000, 20)
 
 
 class _ReachedError(Exception):
@@ -145,13 +142,6 @@ def rna(
         return stepping.update(state, params, updates, value, lam, metric, limits)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def for_problem(x0: PyTree) -> optax.GradientTransformationExtraArgs:
-    """The default method of `minimize` for these unknowns."""
-    unknowns = tree.dimension(x0)
-    size = next((size for most, size in _MEMORY_BY_UNKNOWNS if unknowns <= most), 10)
-    return rna(size, rescale=True)
 
 
 def is_within(method: optax.GradientTransformation, x0: PyTree) -> bool:

@@ -38,13 +38,13 @@ class Model(NamedTuple):
     curvatures: Array  # SᴴD, with zeros for the pairs that are not valid.
     slopes: Array  # Sᴴr, likewise.
 
-    def products_with(self, step: "Step") -> Array:
+    def products_with(self, step: "Coefficients") -> Array:
         """Dᴴ times the step, without reading D."""
         products = matmul(step.alpha, self.curvatures) + matmul(step.beta, self.gram)
         return -(products + step.h * self.projections)
 
 
-class Step(NamedTuple):
+class Coefficients(NamedTuple):
     """The step -(S α + M (D β + h r))."""
 
     alpha: Array
@@ -60,7 +60,7 @@ def choose(
     newest_length: Array,
     residual_norm: Array,
     corrections: ArrayLike = 1.0,
-) -> Step:
+) -> Coefficients:
     """The RNA step if a quadratic fits the window and it leads downhill, or else L-BFGS's.
 
     Args:
@@ -93,12 +93,12 @@ def choose(
     descent = matmul(theta, model.slopes) + jnp.maximum(remainder, 0)
     return lax.cond(
         fits & (descent >= 0),
-        lambda: Step(theta, -h * theta, h),
+        lambda: Coefficients(theta, -h * theta, h),
         lambda: lbfgs(model, step_size, corrections),
     )
 
 
-def lbfgs(model: Model, h: Array, corrections: ArrayLike = 1.0) -> Step:
+def lbfgs(model: Model, h: Array, corrections: ArrayLike = 1.0) -> Coefficients:
     """The two-loop recursion from h M, with each loop as one triangular solve.
 
     With `corrections`, each update of the inverse Hessian maps d to s / correction, as in
@@ -115,4 +115,6 @@ def lbfgs(model: Model, h: Array, corrections: ArrayLike = 1.0) -> Step:
     a = by_age(lower_triangular(lower, by_age(model.slopes)))
     own = jnp.diagonal(model.curvatures) / corrections * a
     rhs = jnp.where(model.valid, own + h * (matmul(model.gram, a) - model.projections), 0)
-    return Step(by_age(lower_triangular(lower, by_age(rhs), transposed=True)), -h * a, h)
+    return Coefficients(
+        by_age(lower_triangular(lower, by_age(rhs), transposed=True)), -h * a, h
+    )

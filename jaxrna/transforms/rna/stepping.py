@@ -13,7 +13,7 @@ from jaxrna._internal.tree import PyTree
 from jaxrna.transforms import safeguard, secants
 from jaxrna.transforms.constraints import Constraints
 from jaxrna.transforms.rna import clipping, directions, scaling
-from jaxrna.transforms.rna.directions import Model, Step
+from jaxrna.transforms.rna.directions import Coefficients, Model
 from jaxrna.transforms.rna.metric import Metric
 from jaxrna.transforms.rna.states import RescaledRNAState, RNAState
 from jaxrna.transforms.rna.trials import Line
@@ -37,7 +37,7 @@ class _Outcome(NamedTuple):
 
     line: Line
     new_pair: Array  # Marks the row of its pair, if that was kept.
-    stuck: Array  # Whether the step was too short to move the point.
+    unmoved: Array  # Whether the step was too short to move the point.
     repeat: Array  # Whether the next step is a multiple of this one,
     multiple: Array  # and if so, which. Otherwise zero.
 
@@ -90,7 +90,7 @@ def update(
     lengths = jnp.append(step.alpha * window.lengths, step.h * norm)
     factor = secants.shortening(window, lengths, _MAX_STEP_GROWTH)
     factor = jnp.where(outcome.repeat, 0, jnp.where(window.reach > 0, factor, 1))
-    step = Step(*(tree.finite_or_zero(factor * part) for part in step))
+    step = Coefficients(*(tree.finite_or_zero(factor * part) for part in step))
     move = tree.combine(
         (outcome.multiple * trial.step_unit, trial.step),
         (1, _assemble(step, window, residual, metric)),
@@ -138,19 +138,19 @@ def _accept_or_reject(
     finite = jnp.isfinite(trial.residual_norm) & jnp.isfinite(objective)
     accept = (finite & admissible & ((line.rise <= state.excesses) | ~old.started)).any()
     moved = accept & old.started
-    stuck = moved & (trial.step_norm == 0)
+    unmoved = moved & (trial.step_norm == 0)
 
     window = secants.advance(window, trial, accept, trial.curvature > 0)
-    window = window._replace(valid=window.valid & ~stuck)
+    window = window._replace(valid=window.valid & ~unmoved)
     new = window.valid & (jnp.arange(len(window.valid), dtype=jnp.int32) == old.head)
     state = _with_pair(state._replace(window=window), trial, accept, new)._replace(
         objective=jnp.where(accept, objective, state.objective),
         excesses=safeguard.remember(state.excesses, line.rise, moved),
     )
-    repeat = old.started & ~new.any() & ~stuck
+    repeat = old.started & ~new.any() & ~unmoved
     shrink = line._replace(slope=jnp.where(finite, slope, 0)).shrink()
     multiple = jnp.where(repeat, jnp.where(accept, _EXTENSION, shrink), 0)
-    return state, trial, _Outcome(line, new, stuck, repeat, multiple)
+    return state, trial, _Outcome(line, new, unmoved, repeat, multiple)
 
 
 def _with_pair(state: RNAState, trial: Trial, accept: Array, new: Array) -> RNAState:
@@ -174,7 +174,7 @@ def _step_size(old: RNAState, model: Model, outcome: _Outcome, norm: Array) -> A
     Otherwise it changes as the step does. The first step has length 1.
     """
     k = model.newest
-    growth = jnp.where(outcome.stuck, _GROWTH_BELOW_ROUNDING, 1)
+    growth = jnp.where(outcome.unmoved, _GROWTH_BELOW_ROUNDING, 1)
     growth = jnp.where(outcome.repeat, abs(outcome.multiple), growth)
     size = jnp.where(
         old.window.started, growth * old.step_size, tree.reciprocal_or_one(norm)
@@ -183,7 +183,9 @@ def _step_size(old: RNAState, model: Model, outcome: _Outcome, norm: Array) -> A
     return jnp.where(jnp.isfinite(size) & (size > 0), size, old.step_size)
 
 
-def _assemble(step: Step, window: SecantWindow, residual: PyTree, metric: Metric) -> PyTree:
+def _assemble(
+    step: Coefficients, window: SecantWindow, residual: PyTree, metric: Metric
+) -> PyTree:
     """The vector that the coefficients stand for."""
     gradient = tree.combine((step.h, residual), (1, window.residual_sum(step.beta)))
     points = metric.restrict(window.point_sum(step.alpha))

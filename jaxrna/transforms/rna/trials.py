@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrna._internal import rounding
+
 # A rejected step is cut to a share between these two. Past a jump in the value, the fit
 # would cut it to nothing. Up a wall as steep as t²⁰⁰, it would cut almost nothing off.
 _MIN_SHRINK = 0.1
@@ -16,12 +18,6 @@ _PARABOLA_TOLERANCE = 0.01
 # The cubic through a step across a kink, as of log cosh x, says little of the curvature at
 # its end.
 _MAX_CORRECTION = 10.0
-# Near the minimum of 1e4 + f(x), values differ from what the slopes predict only by
-# rounding. Up to this many rounding errors, the slopes are believed.
-_VALUE_ROUNDING = 8
-# Near that of exp(x) - 1 - x, the value is far smaller than the terms that were rounded.
-# Its error may be this many rounding errors of our guess at those terms.
-_TERM_ROUNDING = 1e3
 
 
 class Line(NamedTuple):
@@ -48,13 +44,13 @@ class Line(NamedTuple):
         """
         rise = end - start
         misfit = abs(rise - self.rise)
-        # The terms that cancel in a value are about as large as it varies over a long step.
+        # Terms that cancel in a value, as in exp(x) - 1 - x, are about as large as it
+        # varies over a long step.
         terms = abs(self.curvature) * reach**2
         # No function whose slope moves steadily from φ'(0) to φ'(1) has such values.
-        is_noise = (misfit > abs(self.curvature)) & (
-            abs(rise) < _TERM_ROUNDING * eps * terms
-        )
-        is_noise |= misfit <= _VALUE_ROUNDING * eps * abs(start)
+        is_noise = misfit > abs(self.curvature)
+        is_noise &= abs(rise) < rounding.HIDDEN_TERMS * eps * terms
+        is_noise |= misfit <= rounding.STEP * eps * abs(start)  # As for 1e4 + f(x).
         return self._replace(
             rise=jnp.where(is_noise, self.rise, rise),
             is_parabola=misfit < _PARABOLA_TOLERANCE * self.rise,

@@ -8,6 +8,7 @@ import pytest
 import jaxrna
 from jaxrna._internal import leaves
 from jaxrna._internal.packing import Packed
+from tests.helpers import program_size
 
 
 def targets(num_small):
@@ -57,13 +58,17 @@ def test_the_function_the_trace_and_the_solution_have_the_users_tree(solver, fun
 @pytest.mark.parametrize(
     ("solver", "fun"), [(jaxrna.minimize, loss), (jaxrna.fixed_point, contraction)]
 )
-def test_the_history_does_not_grow_with_the_number_of_leaves(solver, fun):
-    def writes(num_small):
+def test_a_small_leaf_adds_little_to_compile(solver, fun):
+    def operations(num_small, **options):
         target = targets(num_small)
-        program = jax.make_jaxpr(lambda x: solver(fun, x, args=(target,)).x)(target)
-        return str(program).count("name=_set_row")
+        return program_size(lambda x: solver(fun, x, args=(target,), **options).x, target)
 
-    assert 0 < writes(12) == writes(24)
+    method = jaxrna.rna() if solver is jaxrna.minimize else jaxrna.anderson()
+    joined = operations(24, rtol=1e-4) - operations(12, rtol=1e-4)
+    apart = operations(24, rtol=1e-4, method=method) - operations(
+        12, rtol=1e-4, method=method
+    )
+    assert 0 < joined < apart / 3
 
 
 def test_each_leaf_keeps_its_own_spread():

@@ -49,14 +49,18 @@ def test_a_slow_flow_is_solved_or_said_not_to_be(bits, error):
 @pytest.mark.slow
 def test_the_default_takes_rounds_only_for_a_large_cheap_map():
     def has_rounds(fun, size, **options):
-        def count_loops(stride):
-            solve = lambda x: jaxrna.fixed_point(fun, x, stride=stride, **options).x  # noqa: E731
-            return str(jax.make_jaxpr(solve)(jnp.zeros(size))).count("while[")
-
-        return count_loops(None) > count_loops(1)
+        """Whether the default visits other points than `stride=1` does."""
+        x0, short = jnp.sin(jnp.arange(size) ** 2.0), {"rtol": 0.0, "max_steps": 6}
+        default, each_step = (
+            jaxrna.fixed_point(fun, x0, stride=stride, trace=True, **short, **options).trace
+            for stride in (None, 1)
+        )
+        return not np.allclose(
+            default.residual_norm, each_step.residual_norm, equal_nan=True
+        )
 
     def smooth(x, times):
-        return jax.lax.fori_loop(0, times, lambda _, x: (x + jnp.roll(x, 1)) / 2.1, x)
+        return jax.lax.fori_loop(0, times, lambda _, x: (x + jnp.roll(x, 1)) / 2.001, x)
 
     assert has_rounds(lambda x: smooth(x, 1), 4096)
     assert not has_rounds(lambda x: smooth(x, 100), 4096)

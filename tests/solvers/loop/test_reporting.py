@@ -103,8 +103,14 @@ def loops(jaxpr):
 
 
 def test_the_bar_is_drawn_every_ten_steps_from_outside_their_loop(monkeypatch):
-    drawn = []
-    monkeypatch.setattr(progress_bar, "_draw", lambda _, *shown: drawn.append(shown))
+    drawn = {}
+
+    class Bar(progress_bar.tqdm):
+        def update(self, n):
+            super().update(n)
+            drawn[self.n] = float(self.postfix.split()[-1])
+
+    monkeypatch.setattr(progress_bar, "tqdm", Bar)
 
     def solve(x0):
         options = {"method": optax.sgd(1.0), "max_steps": 35, "progress": True}
@@ -120,7 +126,7 @@ def test_the_bar_is_drawn_every_ten_steps_from_outside_their_loop(monkeypatch):
 
     solve(1.0).block_until_ready()
     jax.effects_barrier()
-    steps, norms = np.array(sorted((int(n), float(norm)) for n, _, norm, *_ in drawn)).T
+    steps, norms = np.array(sorted(drawn.items())).T
     assert steps.tolist() == [0, 10, 20, 30, 35]
     assert_allclose(norms, 0.01 * 0.99**steps, rtol=1e-3)
 

@@ -22,11 +22,10 @@ def boundary_rows():
 @pytest.mark.parametrize(
     "options", [{}, {"bounds": (1.0, 16_000.0)}, {"hermitian": False}], ids=str
 )
-def test_an_operator_that_is_not_hermitian_has_a_right_gradient_or_nan(options, x64):
+def test_an_operator_that_is_not_hermitian_has_a_right_gradient(options, x64):
     a, b = boundary_rows()
     slope = jax.grad(lambda b: jaxrna.solve_linear(a, b, **options).x[32])(b)
-    if options or not np.isnan(slope).all():
-        assert_allclose(slope, np.linalg.inv(a)[32], atol=1e-6)
+    assert_allclose(slope, np.linalg.inv(a)[32], atol=1e-6)
 
 
 @pytest.mark.slow
@@ -126,6 +125,8 @@ def test_a_slow_mode_is_not_taken_for_a_conserved_one():
         return jax.grad(lambda r: w @ jaxrna.fixed_point(step, 0 * r, args=(r,)).x)(0 * w)
 
     w = np.cos(np.arange(256.0) ** 2)
-    for mean in (0.1, 1e-3):
-        found = slope(w - w.mean() + mean).mean()
-        assert np.isnan(found) or abs(found / mean - 1e5) < 2e3, mean
+    means = np.array([0.1, 1e-3])
+    found = np.array([slope(w - w.mean() + mean).mean() for mean in means])
+    is_given = ~np.isnan(found)
+    assert is_given.any()
+    assert_allclose(found[is_given], 1e5 * means[is_given], rtol=0.02)

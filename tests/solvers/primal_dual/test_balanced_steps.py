@@ -68,17 +68,12 @@ def test_madelon_needs_no_curvature(x64):
     ],
     ids=["dense", "jitted", "sparse", "stencil", "tiny", "convolution"],
 )
-def test_the_stride_follows_the_cost(operator, size, expected, monkeypatch):
-    class ChosenError(Exception):
-        pass
-
-    def report(*arguments):
-        raise ChosenError(arguments[-1])
-
-    monkeypatch.setattr(jaxrna.solvers.primal_dual.balanced_steps, "solver", report)
-    with pytest.raises(ChosenError) as chosen:
-        jax.eval_shape(
-            lambda x: jaxrna.primal_dual(operator, prox.l1(1.0), prox.l1(1.0), x, rtol=0),
-            np.zeros(size),
-        )
-    assert chosen.value.args == (expected,)
+@pytest.mark.slow
+def test_the_stride_follows_the_cost(operator, size, expected):
+    proxes, x0 = (prox.l1(0.1), prox.squared_l2(center=1.0)), np.cos(np.arange(size) ** 2)
+    default, same, other = (
+        jaxrna.primal_dual(operator, *proxes, x0, rtol=0, max_steps=25, stride=stride).x
+        for stride in (None, expected, expected + 1)
+    )
+    assert np.array_equal(default, same)
+    assert not np.array_equal(default, other)

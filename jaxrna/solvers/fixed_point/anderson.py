@@ -6,24 +6,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrna._internal import tree
+from jaxrna._internal import rounding, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.fixed_point import objective, restarts, signs
-from jaxrna.solvers.fixed_point.method import Proposal, Restart, Review, Sample
+from jaxrna.solvers.fixed_point.method import MapSample, Restart, Review
 from jaxrna.solvers.fixed_point.objective import Ceiling
 from jaxrna.solvers.fixed_point.restarts import Mode, Settings
 from jaxrna.solvers.fixed_point.signs import Guard
 from jaxrna.solvers.loop import ellipse, units
-from jaxrna.solvers.loop.accuracy import clear_share
 from jaxrna.solvers.loop.ellipse import Schedule
 from jaxrna.solvers.loop.legs import Ends, Point
+from jaxrna.solvers.loop.method import Update
 from jaxrna.solvers.loop.rounds import CheapStep, Rounds
-from jaxrna.transforms import anderson, attraction
+from jaxrna.transforms import anderson
 from jaxrna.transforms.anderson import AttractingAndersonState
 from jaxrna.transforms.constraints import Box
 from jaxrna.transforms.secants import Trial
-
-_CLEAR_MOVE = 1000  # In epsilons of x. Across a shorter step, a slope may be all rounding.
 
 # After a round that multiplies the residual by more, one mode dominates it.
 _CLEAR_RISE = 2
@@ -34,7 +32,7 @@ _MAX_STRETCH_OF_ROUND = 4
 _Momentum = PyTree  # The point before the newest.
 
 
-class State(NamedTuple):
+class DefaultState(NamedTuple):
     """What is carried from one extrapolation to the next."""
 
     anderson: AttractingAndersonState  # Of the weighted point and residual.
@@ -46,7 +44,7 @@ class State(NamedTuple):
 
 
 class Anderson(NamedTuple):
-    """The method, for one problem. See `Method`.
+    """The method, for one problem. See `MapMethod`.
 
     Attributes:
         x0: The start.
@@ -64,11 +62,12 @@ class Anderson(NamedTuple):
     stride: int | None
     max_mixing: float = 1.0
 
-    def start(self) -> State:
+    def init(self) -> DefaultState:
         x0, dtype, in_rounds = self.x0, tree.real_dtype(self.x0), self.stride != 1
-        inner = anderson.start(x0, self.memory_size, attracting=True)
-        return State(
-            anderson=inner._replace(attraction=attraction.start(x0, keeps_point=False)),
+        return DefaultState(
+            anderson=anderson.start(
+                x0, self.memory_size, attracting=True, keeps_point=False
+            ),
             settings=restarts.start(Mode.ROUNDS if in_rounds else Mode.EVERY_STEP, dtype),
             signs=signs.start(x0, self.box),
             slope=jnp.zeros((), dtype),
@@ -76,7 +75,9 @@ class Anderson(NamedTuple):
             schedule=Schedule.start(dtype) if in_rounds else None,
         )
 
-    def step(self, sample: Sample, state: State, weights: PyTree | None) -> Proposal:
+    def update(
+        self, sample: MapSample, state: DefaultState, weights: PyTree | None
+    ) -> Update:
         (mode, mixing, *_), ceiling = state.settings, state.ceiling
         is_plain = mode == Mode.PLAIN
         rejected = ceiling is not None and objective.is_exceeded(
@@ -92,17 +93,17 @@ class Anderson(NamedTuple):
         image = tree.combine((1, window.point), (-mixing, window.residual))
         points = window.point, image, tree.add(window.point, new.step)
         x, image, trial = (units.unweighted(weights, v) for v in points)
-        rounding = tree.eps(x) * new.judged.point_norm
+        noise = tree.eps(x) * new.judged.point_norm
         if weights is not None:
-            rounding /= tree.max_abs(weights)
-        kept, trial = signs.guarded(state.signs, self.box, trial, x, image, rounding)
+            noise /= tree.max_abs(weights)
+        kept, trial = signs.guarded(state.signs, self.box, trial, x, image, noise)
         if self.box is not None:
             trial = signs.within(self.box, trial, x, image)
 
         accepted, schedule = guard.num_failures == 0, state.schedule
         if ceiling is not None:
             ceiling = objective.after(ceiling, sample.point.value, accepted | is_plain)
-            ceiling = ceiling._replace(is_plain=ceiling.is_plain | is_plain)
+            ceiling = objective.restarted(ceiling, is_plain)
         if schedule is not None:
             may_leap = ceiling is None or ~ceiling.is_plain
             schedule, inner = schedule.after(
@@ -114,9 +115,9 @@ class Anderson(NamedTuple):
             most = _MAX_STRETCH_OF_ROUND / mixing
             slope = jnp.where(state.schedule.num_cheap > 0, jnp.minimum(seen, most), slope)
         slope = jnp.fmax(state.slope, slope)
-        return Proposal(
+        return Update(
             x=optax.tree.where(is_plain, sample.image, trial),
-            state=State(inner, state.settings, kept, slope, ceiling, schedule),
+            state=DefaultState(inner, state.settings, kept, slope, ceiling, schedule),
             norm=new.judged.residual_norm,
             is_excluded=rejected,
             needs_restart=~window.started & ~is_plain,
@@ -128,7 +129,7 @@ class Anderson(NamedTuple):
 
         def chebyshev(keeps_signs: bool) -> CheapStep:
             def step(
-                k: Array, x: PyTree, sample: Sample, last: _Momentum, state: State
+                k: Array, x: PyTree, sample: MapSample, last: _Momentum, state: DefaultState
             ) -> tuple[PyTree, _Momentum]:
                 assert state.schedule is not None
                 held_back = 1 - state.settings.mixing
@@ -150,22 +151,21 @@ class Anderson(NamedTuple):
             is_fast=lambda state: ~state.signs.is_active,
         )
 
-    def extrapolates(self, state: State) -> Array:
+    def extrapolates(self, state: DefaultState) -> Array:
         return state.settings.mode != Mode.PLAIN
 
-    def mixing(self, state: State) -> Array:
+    def mixing(self, state: DefaultState) -> Array:
         return state.settings.mixing
 
-    def unmixed(self, state: State) -> State:
+    def unmixed(self, state: DefaultState) -> DefaultState:
         """With a mixing of 1, for a caller that has multiplied its residual by the last."""
-        mixing, inner = state.settings.mixing, state.anderson
-        record = attraction.in_new_units(inner.attraction, mixing != 1)
+        mixing = state.settings.mixing
         return state._replace(
-            anderson=inner._replace(attraction=record),
+            anderson=anderson.in_new_units(state.anderson, mixing != 1),
             settings=state.settings._replace(mixing=jnp.ones_like(mixing)),
         )
 
-    def forgetting(self, state: State, is_due: Array) -> State:
+    def forgetting(self, state: DefaultState, is_due: Array) -> DefaultState:
         """With no history if that `is_due`, so that the next point is taken as a start."""
         return state._replace(
             anderson=anderson.forget(state.anderson, is_due),
@@ -173,10 +173,10 @@ class Anderson(NamedTuple):
             schedule=state.schedule and state.schedule.restarted(is_due),
         )
 
-    def will_move(self, state: State, last: Point, now: Point, ends: Ends) -> Array:
-        return signs.any_grows(state.signs, last, now, ends) & ~state.settings.has_escaped
+    def will_move(self, state: DefaultState, last: Point, now: Point, ends: Ends) -> Array:
+        return signs.any_grows(state.signs, last, now, ends) & ~state.settings.plain_fails
 
-    def restart(self, x: PyTree, state: State, review: Review) -> Restart:
+    def restart(self, x: PyTree, state: DefaultState, review: Review) -> Restart:
         (window, _, record), old, schedule = state.anderson, state.settings, state.schedule
         length = jnp.int32(1) if schedule is None else schedule.num_cheap + 1
         settings = restarts.after(
@@ -187,15 +187,14 @@ class Anderson(NamedTuple):
         is_due = is_switched | (~is_plain & (has_changed | ~window.started))
         is_due, is_switched, is_plain = tree.once(is_due, is_switched, is_plain)
 
-        record = attraction.in_new_units(record, review.is_reweighted)
         state = state._replace(
-            anderson=state.anderson._replace(attraction=record),
+            anderson=anderson.in_new_units(state.anderson, review.is_reweighted),
             settings=settings,
             signs=signs.released(state.signs, self.x0),
             slope=jnp.zeros_like(state.slope),
         )
         state = self.forgetting(state, is_due)
-        goes_on = is_plain & review.is_at_rounding & ~review.is_repelled
+        goes_on = is_plain & review.is_at_rounding & ~review.will_move
         origin = optax.tree.where(is_plain & ~goes_on, self.x0, review.best)
         return Restart(
             x=optax.tree.where(is_due, origin, x),
@@ -207,7 +206,8 @@ class Anderson(NamedTuple):
 
 def _slope(old: AttractingAndersonState, new: Trial) -> Array:
     """‖Δr‖ / ‖Δx‖ for the step to the point that was just judged, or else 0."""
-    is_clear = new.move_norm > clear_share(_CLEAR_MOVE, new.point) * new.point_norm
+    share = rounding.clear_share(rounding.HIDDEN_TERMS, new.point)
+    is_clear = new.move_norm > share * new.point_norm
     is_clear &= old.window.started & jnp.isfinite(new.residual_norm)
     return tree.finite_or_zero(jnp.where(is_clear, new.change_norm / new.move_norm, 0))
 
