@@ -31,6 +31,7 @@ BENCHMARKS = {
     "scalars": "scalar_roots.main",
     "square": "roots.square_systems",
     "implicit": "roots.implicit_steps",
+    "alternatives": "alternatives.main",
     "training": "training.main",
     "network": "network.main",
     "hermitian": "linear.hermitian",

@@ -121,6 +121,17 @@ def jaxopt_lbfgsb(p: Problem) -> Result:
 
 
 def _jaxopt_anderson(p: Problem, ridge: float) -> Result:
+    """Its history is real, so it gets a complex array as a stack of two."""
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(p.x0))):
+
+        def parts(z: Array) -> Array:
+            return jnp.stack([z.real, z.imag])
+
+        def step(x: Array, *args: Any) -> Array:
+            return parts(p.fun(lax.complex(*x), *args))
+
+        found = _jaxopt_anderson(p._replace(fun=step, x0=parts(p.x0)), ridge)
+        return found._replace(x=lax.complex(*found.x))
     tolerance = p.rtol * optax.tree.norm(optax.tree.sub(p.fun(p.x0, *p.args), p.x0))
     solver = jaxopt.AndersonAcceleration(
         p.fun, MEMORY, maxiter=CAP, tol=tolerance, ridge=ridge, implicit_diff=False

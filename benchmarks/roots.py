@@ -34,13 +34,13 @@ _LIMITS = {"BiCGStab": 1000, "GMRES": 50, "CG": 1000}  # A step of GMRES is 20 p
 Equation = Callable[[np.ndarray], np.ndarray]
 
 
-def _by_scipy(method: str, f: Equation, x0: np.ndarray) -> None:
+def by_scipy(method: str, f: Equation, x0: np.ndarray) -> None:
     # They give up by raising, and on a NaN.
     with contextlib.suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
         scipy.optimize.root(f, x0, method=method, options=_SCIPY[method])
 
 
-def _by_root(f: Equation, x0: np.ndarray) -> None:
+def by_root(f: Equation, x0: np.ndarray) -> None:
     jaxrna.root(f, x0, rtol=0, max_steps=CAP, jit=False)
 
 
@@ -78,7 +78,7 @@ def _on_host(p: Problem) -> meter.Function:
     return meter.compiled(p, lambda x, *args: (0.0, p.fun(x, *args)))
 
 
-def _evaluations(
+def evaluations(
     solve: Callable[[Equation, np.ndarray], None],
     function: meter.Function,
     x0: np.ndarray,
@@ -90,8 +90,13 @@ def _evaluations(
 
 
 def square_systems() -> None:
-    """A step of optimistix takes a dense Jacobian, so its columns count steps."""
-    solves = {"root": _by_root} | {m: functools.partial(_by_scipy, m) for m in _SCIPY}
+    """A step of optimistix takes a dense Jacobian, so its columns count steps.
+
+    For `root`, a product with the Jacobian counts as an evaluation.
+    """
+    solves = {"root, jit=False": by_root} | {
+        m: functools.partial(by_scipy, m) for m in _SCIPY
+    }
     newtons = {"Newton": optimistix.Newton(0, 0), "dogleg": optimistix.Dogleg(0, 0)}
     rows, claimed, false = [], [], []
     for name, p in sorted(cutest.square_systems().items()):
@@ -100,23 +105,28 @@ def square_systems() -> None:
         counts = [
             ""
             if method == "hybr" and size > MAX_DENSE
-            else _evaluations(solve, function, p.x0, tolerance)
+            else evaluations(solve, function, p.x0, tolerance)
             for method, solve in solves.items()
         ]
         steps = [int(_by_optimistix(s, p, tolerance)()) or None for s in newtons.values()]
-        rows.append([name, size, *counts, *steps])
-        found = jaxrna.root(lambda x, f=function: f(x)[1], p.x0, max_steps=CAP, jit=False)
+        solve = functools.partial(jaxrna.root, p.fun, p.x0, args=p.args, max_steps=CAP)
+        found = solve(rtol=0.0, atol=tolerance)
+        is_solved = found.success and found.num_evals <= CAP
+        rows.append(
+            [name, size, int(found.num_evals) if is_solved else None, *counts, *steps]
+        )
+        found = solve()
         claimed += [name] * bool(found.success)
         false += [name] * bool(found.success and found.residual_norm > tolerance)
 
     ours, *_ = columns = list(zip(*rows, strict=True))[2:]
     ratios = [
         geometric_mean(n / m for n, m in zip(column, ours, strict=True) if n and m)
-        for column in columns[: len(solves)]
+        for column in columns[: 1 + len(solves)]
     ]
     rows.append(["solved", "", *(sum(map(bool, column)) for column in columns)])
     rows.append(["over root's", "", *ratios, "", ""])
-    header = ["problem", "size", *solves, *(f"{name}, steps" for name in newtons)]
+    header = ["problem", "size", "root", *solves, *(f"{name}, steps" for name in newtons)]
     print_table("Square systems of CUTEst: evaluations", header, rows)
     print(f"At default settings root has {len(claimed)} successes. False ones: {false}")
 
@@ -132,8 +142,8 @@ def _one_step(p: Problem, is_symmetric: bool) -> list[Any]:
         return jnp.where(found.success, found.num_evals, 0)
 
     calls: dict[Any, Any] = {r: functools.partial(ours, r, x0, args) for r in (1e-8, None)}
-    krylov = functools.partial(_by_scipy, "krylov")
-    calls["krylov"] = functools.partial(_evaluations, krylov, function, p.x0, tolerance)
+    krylov = functools.partial(by_scipy, "krylov")
+    calls["krylov"] = functools.partial(evaluations, krylov, function, p.x0, tolerance)
     for name in ["BiCGStab", "GMRES", *["CG"] * is_symmetric]:
         tags = [lineax.positive_semidefinite_tag] * (name == "CG")
         # lineax divides each entry of a residual by atol + rtol · that entry of F.
