@@ -67,7 +67,7 @@ check-bare:
 	build/bare/bin/python -I build/bare/readme.py
 
 check-install: .venv/dev.installed
-	tests/check_install.sh
+	PYTHON=$(PYTHON) tests/check_install.sh
 
 newest_venv = { python=$$(.ci/newest-python) && "$$python" -m venv $(1); } \
 	|| { echo "The newest JAX needs Python 3.12 or later."; exit 1; }

@@ -32,7 +32,7 @@ from jaxrna.transforms.nesting import eval_params
 from jaxrna.transforms.published import offline_rna, online_rna, restarted_rna
 from jaxrna.transforms.rna import rna
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _old_paths.register()
 

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Runs the README's first example outside the checkout, in two fresh environments: from a
 # wheel with the lowest dependencies that pyproject.toml allows, and from a git URL.
+# PYTHON names the interpreter.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -11,7 +12,7 @@ cd "$scratch"
 awk '/^```python/ {inside = 1; next} inside && /^```/ {exit} inside' "$root/README.md" >example.py
 unzip -p jaxrna-*.whl '*/METADATA' | sed -n "s/^Requires-Dist: \([a-z]*\)>=\([0-9.]*\).*/\1==\2/p" >lowest.txt
 
-python3 -m venv wheel
+"${PYTHON:-python3}" -m venv wheel
 wheel/bin/pip install --quiet --constraint lowest.txt "$(echo jaxrna-*.whl)[plot]"
 wheel/bin/python example.py
 MPLBACKEND=Agg wheel/bin/python -c '
@@ -20,6 +21,6 @@ jaxrna.plot.convergence(jaxrna.fixed_point(jnp.cos, 1.0, trace=True, progress=Tr
 jaxrna.plot.heatmap(jaxrna.sweep(lambda a, b: a * b, {"a": [1, 2], "b": [3, 4]}))
 jaxrna.plot.numerical_range(jnp.eye(2, k=1)).figure.savefig("range.png")'
 
-python3 -m venv git
+"${PYTHON:-python3}" -m venv git
 git/bin/pip install --quiet "git+file://$root"
 git/bin/python example.py

@@ -74,16 +74,40 @@ def by_name(lines):
     return dict(re.fullmatch(r"([\w.]+)(.*)", line).groups() for line in lines)
 
 
-def test_the_public_signatures_have_only_grown(release):
-    now = by_name(freeze.signatures())
-    for name, old in by_name((release / "signatures.txt").read_text().splitlines()).items():
-        assert name in now, f"{name} is gone."
+def unannounced_breaks(now, then, changelog, version):
+    """The names that have gone or changed, with no upgrade step since that version."""
+    news = changelog.partition(f"\n## {version}\n")[0]
+    steps = "".join(re.findall(r"^### Upgrading\n(.*?)(?=^#|\Z)", news, re.M | re.S))
+
+    def is_kept(name, old):
+        if name not in now:
+            return False
         # Programs unpack a NamedTuple, so it cannot gain a field.
-        may_grow = old.startswith("(") and not hasattr(
-            pkgutil.resolve_name(name), "_fields"
+        is_tuple = hasattr(pkgutil.resolve_name(name), "_fields")
+        return now[name] == old or (
+            old[:1] == "(" and not is_tuple and extends(now[name], old)
         )
-        kept = extends(now[name], old) if may_grow else now[name] == old
-        assert kept, f"{name}{old} has become {name}{now[name]}."
+
+    return [n for n, old in then.items() if not is_kept(n, old) and f"`{n}`" not in steps]
+
+
+def test_a_public_signature_changes_only_with_an_upgrade_step(release):
+    then = by_name((release / "signatures.txt").read_text().splitlines())
+    changelog = (HERE.parent.parent / "CHANGELOG.md").read_text(encoding="utf-8")
+    assert not unannounced_breaks(
+        by_name(freeze.signatures()), then, changelog, release.name
+    )
+
+
+@pytest.mark.parametrize("now", [{}, {"jaxrna.rna": "(b)"}], ids=["gone", "changed"])
+def test_only_a_later_upgrade_step_announces_a_break(now):
+    def breaks(changelog):
+        return unannounced_breaks(now, {"jaxrna.rna": "(a)"}, changelog, "1.0")
+
+    step = "\n### Upgrading\n- `jaxrna.rna`: do so.\n"
+    assert not breaks(f"\n## 2.0\n{step}\n## 1.0\n")
+    assert breaks(f"\n## 2.0\n\n## 1.0\n{step}")
+    assert breaks(f"\n## 2.0\n{step.replace('Upgrading', 'New')}\n## 1.0\n")
 
 
 def stored_checkpoints(name, blank):
