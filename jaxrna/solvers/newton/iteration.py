@@ -20,6 +20,7 @@ from jaxrna._internal import leaves, rounding, tree
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.loop import accuracy
 from jaxrna.solvers.loop.driver import Shown
+from jaxrna.solvers.newton import dense
 from jaxrna.solvers.newton.dense import Inverse
 from jaxrna.transforms.constraints import Box
 
@@ -92,14 +93,22 @@ def next_point(state: NewtonState, x0: PyTree) -> PyTree:
     """The point to evaluate next."""
     x, box = state.sample.point.x, state.sample.box
     step = tree.combine((-state.damping, tree.finite_or_zero(state.sample.correction)))
+    trial = tree.add(x, optax.tree.where(state.is_probing, _probe(state.sample, x0), step))
+    return trial if box is None else box.clip(trial)
+
+
+def _probe(sample: NewtonSample, x0: PyTree) -> PyTree:
+    """A small move of every entry, into the box."""
+    x, basis = sample.point.x, sample.inverse and sample.inverse.basis
     lengths = accuracy.correction_limits(x).small * tree.one_if_zero(sizes(x, x0))
     probe = tree.multiply(leaves.by_entry(lengths, x), optax.tree.ones_like(x))
-    if box is not None:
-        probe = jax.tree.map(
-            lambda x, d, top: jnp.where(x < top, d, -d), x, probe, box.upper
-        )
-    trial = tree.add(x, optax.tree.where(state.is_probing, probe, step))
-    return trial if box is None else box.clip(trial)
+    if basis is not None:  # Up the side of a narrow valley, rounding would hide its floor.
+        probe = dense.unflattened(tree.matmul(basis, dense.flattened(probe)), x)
+        probe = tree.combine((1 / _largest_share(_maxima(probe)[0], lengths), probe))
+    if sample.box is None:
+        return probe
+    top = sample.box.upper
+    return jax.tree.map(lambda x, d, top: jnp.where(x < top, d, -d), x, probe, top)
 
 
 def update(
