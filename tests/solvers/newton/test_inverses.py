@@ -20,12 +20,21 @@ def boundary_rows():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", [{}, {"bounds": (1.0, 16_000.0)}, {"hermitian": False}], ids=str
+    "options",
+    [{"max_steps": 50}, {"bounds": (1.0, 16_000.0)}, {"hermitian": False}],
+    ids=str,
 )
 def test_an_operator_that_is_not_hermitian_has_a_right_gradient(options, x64):
     a, b = boundary_rows()
     slope = jax.grad(lambda b: jaxrna.solve_linear(a, b, **options).x[32])(b)
     assert_allclose(slope, np.linalg.inv(a)[32], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_operator_on_which_conjugate_gradients_stall_has_no_gradient(x64):
+    a, b = boundary_rows()
+    assert jaxrna.solve_linear(a, b).status == jaxrna.Status.STALLED
+    assert np.isnan(jax.grad(lambda b: jaxrna.solve_linear(a, b).x[32])(b)).all()
 
 
 @pytest.mark.slow
