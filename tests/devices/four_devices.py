@@ -185,22 +185,24 @@ def test_an_objective_summed_over_shards(check_vma):
 
 
 @pytest.mark.slow
-def test_the_gradient_of_a_minimum_summed_over_shards():
-    def fit(b):
-        return jaxrna.minimize(lambda x: lax.psum(sum((x - b) ** 2), "rows"), ZEROS).x
-
-    slope = jax.jit(jax.grad(lambda b: on_each_shard(fit, PartitionSpec())(b).sum()))
-    assert_allclose(slope(B), 1 / 4, rtol=1e-4)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["minimize", "root"])
+@pytest.mark.parametrize(
+    ("name", "sharded"),
+    [
+        ("minimize", AxisType.Auto),
+        ("root", AxisType.Auto),
+        ("fixed_point", AxisType.Explicit),
+        ("solve_linear", AxisType.Explicit),
+    ],
+    indirect=["sharded"],
+)
 def test_the_gradients_of_a_sharded_batch_of_small_solves(name, sharded):
-    def total(c):
-        return SOLVERS[name](lambda x: c * x, 0 * c + 1, 0 * c).x.sum()
+    def total(c, scale):
+        return SOLVERS[name](lambda x: scale * c * x, 0 * c + 1, 0 * c).x.sum()
 
-    slopes = jax.jit(jax.vmap(jax.grad(total)))(sharded)
-    assert_allclose(slopes, -1 / CURVATURES**2, rtol=1e-2)
+    scale = jax.device_put(np.float32(0.25), PartitionSpec())
+    by_c, by_scale = jax.jit(jax.vmap(jax.grad(total, (0, 1)), (0, None)))(sharded, scale)
+    assert_allclose(by_c, -4 / CURVATURES**2, rtol=1e-2)
+    assert_allclose(by_scale, -16 * (1 / CURVATURES).sum(1), rtol=1e-2)
 
 
 def coupled(rates):

@@ -138,14 +138,15 @@ def _nan_if(has_failed: Array, causes: PyTree, tangent: PyTree) -> PyTree:
         return None
     signals = [tree.widen(t.real).sum() for t in jax.tree.leaves(causes)]
 
-    def spoiled(by: PyTree, x: PyTree) -> PyTree:
-        is_spoiled = has_failed & (tree.max_abs(by) != 0)
-        return jax.tree.map(lambda x: jnp.where(is_spoiled, jnp.nan, x), x)
+    def spoiled(x: PyTree, is_moved: Array) -> PyTree:
+        return jax.tree.map(lambda x: jnp.where(has_failed & is_moved, jnp.nan, x), x)
 
     def forward(_: Any, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        return spoiled(pair, pair[0]), pair[1]
+        # Apart, since JAX cannot stack a batch on an explicit mesh with what it shares.
+        is_moved = (tree.max_abs(pair[0]) != 0) | (tree.max_abs(pair[1]) != 0)
+        return spoiled(pair[0], is_moved), pair[1]
 
     def backward(_: Any, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        return pair[0], spoiled(pair[0], pair[1])
+        return pair[0], spoiled(pair[1], tree.max_abs(pair[0]) != 0)
 
     return inverses.on_pairs(lambda x: x, (tangent, signals), forward, backward)
