@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxrna._internal import axes, control, staging, tree
 from jaxrna._internal.tree import PyTree
+from jaxrna.solvers.coordinates import joining
 from jaxrna.solvers.loop import accuracy, batching
 from jaxrna.solvers.loop.driver import Shown
 from jaxrna.solvers.loop.stopping import Limits
@@ -27,7 +28,7 @@ from jaxrna.solvers.newton import corrections, dense, iteration, krylov
 from jaxrna.solvers.newton.corrections import Measurement
 from jaxrna.solvers.newton.equation import Equation, Kind
 from jaxrna.solvers.newton.iteration import NewtonSample
-from jaxrna.solvers.newton.linearization import Linearizer, linearizer
+from jaxrna.solvers.newton.linearization import Linearization, Linearizer, linearizer
 from jaxrna.solvers.solution import Solution, Status
 
 # Each correction at a quartic minimum is two thirds of the last. A Krylov solve costs more.
@@ -66,12 +67,28 @@ def judged(found: Solution, equation: Equation, x0: PyTree, limits: Limits) -> S
 def _judged(
     found: _Result, x0: PyTree, atol: Array, *, equation: Equation, linearize: Linearizer
 ) -> _Result:
-    linearization, is_dense = linearize(), dense.suits(x0)
+    linearization = linearize()
     if linearization is None or (
-        linearization.is_adjoint and not (is_dense or equation.is_hermitian)
+        linearization.is_adjoint and not (dense.suits(x0) or equation.is_hermitian)
     ):
         return found
-    found = control.marked(found, (found, x0))
+    _, start, constraints = joining.joined(equation.evaluate, x0, equation.constraints)
+    if start is x0 or equation.precondition is not None:
+        return _verdict(found, x0, atol, equation, linearization)
+    found = found._replace(point=found.point._replace(x=start.pack_alike(found.point.x)))
+    equation = equation._replace(constraints=constraints)
+    found = _verdict(found, start, atol, equation, linearization.packed_as(start))
+    return found._replace(point=found.point._replace(x=found.point.x.unpack()))
+
+
+def _verdict(
+    found: _Result,
+    x0: PyTree,
+    atol: Array,
+    equation: Equation,
+    linearization: Linearization,
+) -> _Result:
+    found, is_dense = control.marked(found, (found, x0)), dense.suits(x0)
     norm = found.point.residual_norm
     is_due = (found.status == Status.CONVERGED) & ~(
         norm <= Limits(atol=atol).tolerance(norm)

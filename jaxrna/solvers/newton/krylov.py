@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from jaxrna._internal import rounding, tree
 from jaxrna._internal.operators import Linear
+from jaxrna._internal.packing import Packed
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.linear import bicgstab, choice, conjugate_gradients, krylov
 from jaxrna.solvers.linear.system import System
@@ -63,7 +64,8 @@ def correction(
         choices = {"precondition": precondition, "is_of_map": equation.kind.may_conserve}
         solver = bicgstab.solver(System.of(product, unit, limits, **choices))
         found = driver.iterate(solver, limits.max_steps)
-        e, count = found.x, found.num_evals
+        e = unit.pack_alike(found.x) if isinstance(unit, Packed) else found.x
+        count = found.num_evals
     share = _share_left(product, e, equation.is_hermitian)
     return Correction(tree.combine((scale, e)), share, count + _NUM_PROBES + 1)
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from jaxrna._internal import operators, programs, staging
 from jaxrna._internal.operators import Linear
-from jaxrna._internal.programs import Program
+from jaxrna._internal.packing import Packed
 from jaxrna._internal.tree import PyTree
 from jaxrna.solvers.coordinates.output import Function, Output
 
@@ -39,13 +39,25 @@ class Linearization(NamedTuple):
         is_adjoint: Whether JAX can find only the latter.
     """
 
-    forward: Program
-    product: Program
+    forward: Callable[[PyTree], tuple[Output, list[Any]]]
+    product: Callable[[list[Any], PyTree], PyTree]
     is_adjoint: bool
 
     def __call__(self, x: PyTree) -> tuple[Output, Linear]:
         output, arrays = self.forward(x)
         return output, lambda v: self.product(arrays, v)
+
+    def packed_as(self, like: Packed) -> "Linearization":
+        """The same, for unknowns whose small leaves are joined."""
+
+        def forward(x: Packed) -> tuple[Output, list[Any]]:
+            output, arrays = self.forward(x.unpack())
+            return output._replace(vector=like.pack_alike(output.vector)), arrays
+
+        def product(arrays: list[Any], v: Packed) -> Packed:
+            return like.pack_alike(self.product(arrays, v.unpack()))
+
+        return Linearization(forward, product, self.is_adjoint)
 
 
 Linearizer = Callable[[], Linearization | None]

@@ -41,7 +41,11 @@ def assert_close(found, wanted):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "fun", "jit"),
-    [(jaxrna.minimize, loss, True), (jaxrna.fixed_point, contraction, False)],
+    [
+        (jaxrna.minimize, loss, True),
+        (jaxrna.fixed_point, contraction, True),
+        (jaxrna.fixed_point, contraction, False),
+    ],
 )
 def test_the_function_the_trace_and_the_solution_have_the_users_tree(solver, fun, jit):
     target = targets(12)
@@ -69,6 +73,7 @@ def test_a_small_leaf_adds_little_to_compile(solver, fun):
         12, rtol=1e-4, method=method
     )
     assert 0 < joined < apart / 3
+    assert operations(24) - operations(12) < apart / 2  # With the judge.
 
 
 def test_each_leaf_keeps_its_own_spread():
