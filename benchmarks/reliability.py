@@ -28,7 +28,7 @@ class Family(NamedTuple):
 
     function: Callable[[Array, Draw], Array]
     draw: Callable[[np.random.Generator], Draw]
-    in_two_leaves: bool = False
+    halves: str | None = None  # Those in different units are "apart" or in "one array".
     method: optax.GradientTransformation | None = None
 
 
@@ -42,13 +42,17 @@ class Outcome(NamedTuple):
 
 FAMILIES = {
     "minimum": Family(known.bowl, known.draw_bowl),
-    "minimum, a leaf at zero": Family(known.bowl, known.draw_bowl_with_zeros, True),
-    "minimum, mixed units": Family(known.bowl, known.draw_bowl, True),
+    "minimum, a leaf at zero": Family(known.bowl, known.draw_bowl_with_zeros, "apart"),
+    "minimum, mixed units": Family(known.bowl, known.draw_bowl, "apart"),
+    "minimum, units in one array": Family(known.bowl, known.draw_bowl, "one array"),
     "no minimum": Family(known.slope, known.draw_slope),
     "map of 6": Family(known.step, known.draw_map),
     "map of 30": Family(known.step, functools.partial(known.draw_map, size=30)),
-    "map, mixed units": Family(known.step, known.draw_two_maps, True),
-    "the same, plain steps": Family(known.step, known.draw_two_maps, True, optax.sgd(1.0)),
+    "map, mixed units": Family(known.step, known.draw_two_maps, "apart"),
+    "the same, plain steps": Family(
+        known.step, known.draw_two_maps, "apart", optax.sgd(1.0)
+    ),
+    "map, units in one array": Family(known.step, known.draw_two_maps, "one array"),
     "6 equations": Family(known.equations, known.draw_equations),
     "30 equations": Family(
         known.equations, functools.partial(known.draw_equations, size=30)
@@ -63,11 +67,13 @@ FAMILIES = {
 def _solve(family: Family, p: Draw) -> tuple[Array, Array, Array]:
     """Whether the solver reports success, its relative error, and its evaluations."""
 
+    units = jnp.repeat(jnp.array([1, p.unit]), 3) if family.halves else 1
+
     def split(x: Array) -> Any:
-        return (x[:3], x[3:] * p.unit) if family.in_two_leaves else x
+        return tuple(jnp.split(x * units, 2)) if family.halves == "apart" else x * units
 
     def join(x: Any) -> Array:
-        return jnp.append(x[0], x[1] / p.unit) if family.in_two_leaves else x
+        return (jnp.append(*x) if family.halves == "apart" else x) / units
 
     def function(x: Any) -> Any:
         output = family.function(join(x), p)

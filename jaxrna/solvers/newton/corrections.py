@@ -75,16 +75,11 @@ def _by_factors(
     assert last.inverse is not None and last.residual is not None
     x, matrix, limits = local.point.x, jacobian.plain.matrix, accuracy.correction_limits(x0)
     point, residual = dense.flattened(x), dense.flattened(local.residual)
-    sizes = leaves.by_entry(iteration.sizes(x, x0), x)
-    sizes = _for_real_parts(sizes, x)
+    sizes = _leaf_sizes(x, x0)
     is_defined = jacobian.is_regular & ~jacobian.has_underflowed
     is_defined &= jnp.isfinite(local.point.residual_norm)
 
-    # With no inverse, only Oettli and Prager's backward error can refuse a point.
-    allowed = limits.small * matmul(abs(matrix), sizes)
-    if equation.kind is Kind.MAP:
-        allowed += rounding.FORMULA * tree.eps(x) * sizes
-    is_refuted = (abs(residual) > allowed).any()
+    is_refuted = _has_backward_error(equation.kind, matrix, residual, x, x0)
     if equation.kind is Kind.MINIMUM:
         is_definite, is_saddle = _curvature(jacobian, local, sizes)
         is_defined, is_refuted = is_defined & is_definite, is_refuted | is_saddle
@@ -109,13 +104,27 @@ def _by_factors(
     )
 
 
-def _for_real_parts(numbers: PyTree, x: PyTree) -> Array:
-    """Numbers that broadcast to the leaves of x, laid out as `dense.flattened` does."""
+def _has_backward_error(
+    kind: Kind, matrix: Array, residual: Array, x: PyTree, x0: PyTree
+) -> Array:
+    """Oettli and Prager's test, which alone can refuse a point where J has no inverse."""
+    sizes = iteration.entry_sizes(x, x0)
+    if kind.may_conserve:  # The loop lets the tail of a Markov chain pass as zero.
+        sizes = jnp.maximum(sizes, accuracy.NEAR_ZERO * jnp.minimum(_leaf_sizes(x, x0), 1))
+    allowed = accuracy.correction_limits(x0).small * matmul(abs(matrix), sizes)
+    if kind is Kind.MAP:
+        allowed += rounding.FORMULA * tree.eps(x) * sizes
+    return (abs(residual) > allowed).any()
+
+
+def _leaf_sizes(x: PyTree, x0: PyTree) -> Array:
+    """For each entry of `dense.flattened`, the size of its leaf."""
 
     def spread(number: Array, leaf: Array) -> list[Array]:
         return [jnp.broadcast_to(number, leaf.shape)] * (1 + jnp.iscomplexobj(leaf))
 
-    return dense.flattened(jax.tree.map(spread, numbers, x))
+    sizes = leaves.by_entry(iteration.sizes(x, x0), x)
+    return dense.flattened(jax.tree.map(spread, sizes, x))
 
 
 def _curvature(hessian: Jacobian, local: Local, sizes: Array) -> tuple[Array, Array]:

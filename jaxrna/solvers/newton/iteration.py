@@ -7,6 +7,9 @@ x - λe is accepted if the old J⁻¹ gives it a shorter correction, and else λ
 A short correction proves a root only where J is steady across it (Kantorovich). That rules
 out a pole, and a function that merely decays. If J is steady and the correction still does
 not shrink, it is the function's own noise, whatever the cause.
+
+Lengths are shares of the size of each leaf. Once those are small, they are shares of the
+size of each entry, since one array may hold quantities in different units.
 """
 
 from typing import NamedTuple
@@ -63,6 +66,7 @@ class NewtonState(NamedTuple):
 
     sample: NewtonSample
     error: Array  # See `error_of`.
+    hides_entries: Array  # Whether the correction is large beside some entry.
     damping: Array  # λ for the next trial. It is 0 before the first point.
     is_probing: Array  # Whether the next trial is no step, but a test of the Jacobian.
     is_root: Array
@@ -71,7 +75,7 @@ class NewtonState(NamedTuple):
 def start(blank: NewtonSample) -> NewtonState:
     """The state before the first point, which is that of the blank sample."""
     zero, no = jnp.zeros((), tree.real_dtype(blank.point.x)), jnp.zeros((), bool)
-    return NewtonState(blank, zero + jnp.inf, zero, no, no)
+    return NewtonState(blank, zero + jnp.inf, no, zero, no, no)
 
 
 def sizes(x: PyTree, x0: PyTree) -> Array:
@@ -79,7 +83,15 @@ def sizes(x: PyTree, x0: PyTree) -> Array:
 
     A leaf that starts at zero borrows that from the largest.
     """
-    now, first = _maxima(x, x0)
+    return _sizes(*_maxima(x, x0))
+
+
+def entry_sizes(x: PyTree, x0: PyTree) -> Array:
+    """The same for each entry of a small tree, in the order of `dense.flattened`."""
+    return _sizes(*_moduli(x, x0))
+
+
+def _sizes(now: Array, first: Array) -> Array:
     first = jnp.where(first > 0, first, jnp.maximum(now, first).max())
     return jnp.maximum(now, accuracy.NEAR_ZERO * jnp.minimum(first, 1))
 
@@ -119,7 +131,8 @@ def update(
     is_first, is_full = state.damping == 0, state.damping == 1
     move = optax.tree.sub(new.point.x, old.point.x)
     own_sizes = sizes(new.point.x, x0)
-    rows = _maxima(
+    was_small = (state.error <= limits.small) & ~is_first
+    vectors = (
         old.correction,
         new.correction,
         trial.simplified,
@@ -127,9 +140,15 @@ def update(
         tree.combine((1, trial.simplified), (-1, old.correction), (-1, move)),
         move,
     )
-    error = _largest_share(rows[1], own_sizes)
-    both_sizes = jnp.maximum(own_sizes, sizes(old.point.x, x0))
-    last, length, simplified, drift, surprise, moved = _largest_share(rows, both_sizes)
+    rows = _maxima(*vectors)
+    error, hides_entries = _largest_share(rows[1], own_sizes), jnp.zeros((), bool)
+    shares = _largest_share(rows, jnp.maximum(own_sizes, sizes(old.point.x, x0)))
+    if dense.suits(x0):
+        rows, entries = _moduli(*vectors), entry_sizes(new.point.x, x0)
+        hides_entries = _largest_share(rows[1], entries) > limits.small
+        by_entry = _largest_share(rows, jnp.maximum(entries, entry_sizes(old.point.x, x0)))
+        shares = jnp.where(was_small & state.hides_entries, by_entry, shares)
+    last, length, simplified, drift, surprise, moved = shares
 
     is_shorter = simplified < (1 - state.damping / 4) * last
     if new.point.value is not None:  # A change of the active set can lengthen a correction.
@@ -138,9 +157,8 @@ def update(
     accepts = is_first | (new.is_defined & is_shorter & ~state.is_probing)
 
     is_steady = is_full & new.is_defined & (drift <= MAX_DRIFT * last)
-    was_small = (state.error <= limits.small) & ~is_first
-    is_resolved = _is_resolved(new, own_sizes)
-    is_multiple = was_small & (error <= limits.tiny)
+    is_resolved = _is_resolved(new, own_sizes) & ~hides_entries
+    is_multiple = was_small & (error <= limits.tiny) & ~hides_entries
     is_multiple &= (_MOST_SHRINK * last < length) & (length < _LEAST_SHRINK * last)
     has_converged = accepts & jnp.where(is_steady, is_resolved, is_multiple)
     is_noise = ~accepts & is_steady & was_small & (error <= limits.small) & ~_is_cut(old)
@@ -149,6 +167,7 @@ def update(
     return NewtonState(
         sample=optax.tree.where(accepts, new, old),
         error=jnp.where(accepts, error, state.error),
+        hides_entries=jnp.where(accepts, hides_entries, state.hides_entries),
         damping=jnp.where(
             accepts,
             jnp.where(is_first, 1, jnp.minimum(CUT * state.damping, 1)),
@@ -162,6 +181,11 @@ def update(
 def _maxima(*trees: PyTree) -> Array:
     """A row for each tree, with the largest modulus in each leaf."""
     return leaves.maxima(*jax.tree.map(lambda x: abs(tree.widen(x)), trees))
+
+
+def _moduli(*trees: PyTree) -> Array:
+    """A row for each small tree, with the modulus of each real entry."""
+    return abs(jnp.stack([*map(dense.flattened, trees)]))
 
 
 def _largest_share(lengths: Array, sizes: Array) -> Array:

@@ -135,9 +135,8 @@ def _corrected(
         is_defined = newton.sample.is_defined
         is_refuted &= is_first | trial.sample.is_defined
         # A run that has stalled needs a proof. One that has passed needs only no objection.
-        is_right = jnp.where(
-            has_passed, (newton.error <= small) | ~is_defined, newton.is_root
-        )
+        is_small = (newton.error <= small) & ~newton.hides_entries
+        is_right = newton.is_root | (has_passed & (is_small | ~is_defined))
         is_over = is_right | is_refuted | ~is_defined | (count + 1 >= most)
         is_over |= newton.damping < _LEAST_DAMPING
         is_over |= ~has_passed & is_first & ~(newton.error < _MAX_RESCUE)

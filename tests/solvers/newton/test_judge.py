@@ -61,6 +61,51 @@ def test_an_operator_whose_rounding_hides_the_answer_is_no_success():
     assert not (found.success & (errors(found.x, p.answer) > 0.02)).any()
 
 
+@pytest.mark.slow
+def test_a_small_coefficient_is_right_beside_a_large_intercept():
+    p = refits(200, ordinary.draw_normal_equations)
+    found = jax.vmap(lambda a, b, x0: jaxrna.solve_linear(a, b, x0=x0))(*p[:3])
+    assert found.success.mean() > 0.95
+    assert_allclose(found.x[found.success], p.answer[found.success], rtol=0.02, atol=2e-4)
+
+
+@pytest.mark.parametrize("bits", slow_except([32, 64], 32))
+def test_a_slow_entry_is_right_beside_one_in_other_units(bits):
+    unit = 1e6 if bits == 32 else 1e-9
+    answer, rates = np.array([1, 2, 3 * unit, 4 * unit]), np.array([0.5, 0.6, 0.5, 0.6])
+    rates[answer.argmin()] = 0.999 if bits == 32 else 0.99999
+    with jax.enable_x64(bits == 64):
+        found = jaxrna.fixed_point(lambda x: answer + rates * (x - answer), 1.1 * answer)
+    assert found.success
+    assert_allclose(found.x, answer, rtol=reliability.LIMITS[bits])
+
+
+@pytest.mark.slow
+def test_a_plateau_is_no_answer_beside_large_entries():
+    def step(x):
+        return jnp.array([x[0] - jnp.tanh(x[0]), (x[1] + 1e9) / 2])
+
+    found = jaxrna.fixed_point(step, jnp.array([1000.0, 0]))
+    assert not found.success or abs(found.x[0]) < 1e-3
+
+
+@pytest.mark.slow
+def test_the_tail_of_a_chain_does_not_fail_a_warm_start():
+    def stationary(up):
+        p = np.append(1, np.cumprod(up / 0.4))
+        return p / p.sum()
+
+    def solve(chain, start):
+        return jaxrna.fixed_point(lambda p: p @ chain, start)
+
+    ups = np.linspace(0.02, 0.3, 30)[:, None] * np.random.default_rng(0).uniform(0.5, 1, 19)
+    chains = np.stack([np.diag(up, 1) + 0.4 * np.eye(20, k=-1) for up in ups])
+    chains += np.eye(20) * (1 - chains.sum(2, keepdims=True))
+    found = jax.vmap(solve)(chains, np.stack([*map(stationary, 1.05 * ups)]))
+    assert found.success.all()
+    assert errors(found.x, np.stack([*map(stationary, ups)])).max() < 1e-3
+
+
 def in_leaves(p):
     def objective(z):
         return ordinary.squares(jnp.append(z["intercept"], z["slopes"]) * z["one"], p)
