@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Runs the README's first example outside the checkout, in two fresh environments: from a
-# wheel with the lowest dependencies that pyproject.toml allows, and from a git URL.
-# PYTHON names the interpreter.
+# wheel, and from a git URL. The first has the lowest dependencies that pyproject.toml allows
+# and that have wheels for the interpreter, which PYTHON names.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -10,10 +10,10 @@ cd "$scratch"
 
 "$root/.venv/bin/python" -m build --wheel --outdir . "$root" >/dev/null
 awk '/^```python/ {inside = 1; next} inside && /^```/ {exit} inside' "$root/README.md" >example.py
-unzip -p jaxrna-*.whl '*/METADATA' | sed -n "s/^Requires-Dist: \([a-z]*\)>=\([0-9.]*\).*/\1==\2/p" >lowest.txt
 
 "${PYTHON:-python3}" -m venv wheel
-wheel/bin/pip install --quiet --constraint lowest.txt "$(echo jaxrna-*.whl)[plot]"
+"$root/.venv/bin/uv" pip install --python wheel/bin/python --resolution lowest-direct \
+    --only-binary :all: --requirements "$root/pyproject.toml" --extra plot jaxrna-*.whl
 wheel/bin/python example.py
 MPLBACKEND=Agg wheel/bin/python -c '
 import jax.numpy as jnp, jaxrna
