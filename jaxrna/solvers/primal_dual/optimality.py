@@ -107,7 +107,8 @@ def _holds(
     # Adding a constant to x must not loosen the test by more than its rounding.
     spread = jnp.minimum(x_size, leaves.spread(z[0]).astype(dtype))
     tight, one_error = _SHARE * rtol * spread, eps * x_size
-    noise = jnp.where(has_stalled, rounding.STEP, rounding.STORED) * one_error
+    # Over many entries, the rounding of x on a large constant is about half its bound.
+    noise = jnp.where(has_stalled, rounding.STEP, rounding.STORED / 2) * one_error
     x_scale = spread + rounding.STEP * one_error / loose
     natural = tree.one_if_zero(y_size / x_scale)
 
