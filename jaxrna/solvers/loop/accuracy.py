@@ -67,7 +67,7 @@ class CorrectionLimits(NamedTuple):
 
     @property
     def tolerable(self) -> float:
-        """Half the promised error, for an answer that can be refused but not corrected."""
+        """Half the promised error, where a stricter test would cost too much."""
         return 2 * self.small
 
 

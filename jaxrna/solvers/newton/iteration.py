@@ -145,7 +145,7 @@ def update(
     shares = _largest_share(rows, jnp.maximum(own_sizes, sizes(old.point.x, x0)))
     if dense.suits(x0):
         rows, entries = _moduli(*vectors), entry_sizes(new.point.x, x0)
-        hides_entries = _largest_share(rows[1], entries) > limits.small
+        hides_entries = _largest_share(rows[1], entries) > limits.tolerable
         by_entry = _largest_share(rows, jnp.maximum(entries, entry_sizes(old.point.x, x0)))
         shares = jnp.where(was_small & state.hides_entries, by_entry, shares)
     last, length, simplified, drift, surprise, moved = shares
@@ -153,7 +153,9 @@ def update(
     is_shorter = simplified < (1 - state.damping / 4) * last
     if new.point.value is not None:  # A change of the active set can lengthen a correction.
         rise = rounding.clear_rise(old.point.value, new.point.value, x0)
-        is_shorter = (is_shorter | (is_minimum & (rise < 0))) & (rise <= 0)
+        # Across so short a step, a rise is the noise of a value that cancels to 0.
+        is_no_worse = (rise <= 0) | (last <= limits.tolerable)
+        is_shorter = (is_shorter | (is_minimum & (rise < 0))) & is_no_worse
     accepts = is_first | (new.is_defined & is_shorter & ~state.is_probing)
 
     is_steady = is_full & new.is_defined & (drift <= MAX_DRIFT * last)

@@ -223,6 +223,17 @@ def test_a_function_with_custom_rules_is_judged_and_compiled_once(name):
     assert not messages
 
 
+@pytest.mark.slow
+def test_a_dip_in_a_noisy_value_does_not_hold_the_run():
+    def objective(x):  # The start is lower than the minimum, but only by noise.
+        return jnp.sum((x - 1) ** 2) / 2 - 1e-3 * (x[0] == start[0]), x - 1
+
+    start = jnp.array([1.008, 1.0])
+    found = jaxrna.minimize(objective, start, jac=True)
+    assert found.success
+    assert_allclose(found.x, 1, atol=1e-4)
+
+
 def test_a_saddle_is_no_minimum():
     found = jaxrna.minimize(lambda x: x[0] ** 2 + jnp.cos(x[1]), jnp.array([1.0, 0.0]))
     assert found.status == Status.STALLED
