@@ -53,4 +53,7 @@ def gradient_norms(index, start):
 @pytest.mark.parametrize("rule", INPUTS)
 def test_an_input_that_needs(rule, x64):
     _, start, budget = INPUTS[rule]
-    assert np.nanmin(gradient_norms(list(INPUTS).index(rule), start)[:budget]) <= 1e-6
+    # Rounding moves the polynomial fit's count threefold, so one start would prove little.
+    starts = start * (1 + 1e-13 * np.arange(61))[:, None]
+    norms = np.stack([gradient_norms(list(INPUTS).index(rule), x0) for x0 in starts])
+    assert np.median(np.nanmin(norms[:, :budget], axis=1)) <= 1e-6
